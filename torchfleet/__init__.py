@@ -1,0 +1,6 @@
+"""Learn to control a fleet of similar but unknown systems."""
+
+from .data._moments import Moments
+from .data._transitions import Transitions
+
+__all__ = ["Moments", "Transitions"]

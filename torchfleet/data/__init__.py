@@ -1,0 +1,1 @@
+"""What was seen: transitions, moments and log files."""

@@ -1,0 +1,63 @@
+"""Batched linear algebra on positive semidefinite matrices, whatever their units."""
+
+import torch
+from torch import Tensor
+
+
+def eye_like(matrix: Tensor) -> Tensor:
+    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1)
+
+
+def symmetric(matrix: Tensor) -> Tensor:
+    return (matrix + matrix.mT) / 2
+
+
+def unit_diagonal(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """`(C, s)` with `matrix = diag(s) C diag(s)`, and ones on C's diagonal where that can be."""
+    size = diagonal(matrix).abs().sqrt()
+    size = torch.where(size > 0, size, 1)
+    return matrix / size[..., :, None] / size[..., None, :], size
+
+
+def psd_root(matrix: Tensor) -> Tensor:
+    """A factor F with `F Fᵀ = matrix` that follows a change of units: diag(s) F."""
+    unit, size = unit_diagonal(matrix)
+    values, vectors = torch.linalg.eigh(unit)
+    root = (vectors * values.clamp(min=0).sqrt()[..., None, :]) @ vectors.mT
+    return (size * (diagonal(matrix) > 0))[..., :, None] * root
+
+
+def pinv_psd(matrix: Tensor) -> Tensor:
+    """The Moore-Penrose inverse.
+
+    The rank is judged at unit diagonal, so that a feature in small units is not taken for zero.
+    """
+    unit, size = unit_diagonal(matrix)
+    values, vectors = torch.linalg.eigh(unit)
+    floor = 50 * torch.finfo(matrix.dtype).eps * values[..., -1:]
+    kept = values > floor
+    vectors = vectors / size[..., :, None]
+    inverse = (vectors * torch.where(kept, 1 / values, 0)[..., None, :]) @ vectors.mT
+    if kept.all():
+        return inverse
+    # Eigenvalues ascend, so the null space comes first and QR keeps its span.
+    null = torch.linalg.qr(vectors).Q * ~kept[..., None, :]
+    projector = eye_like(matrix) - null @ null.mT
+    return projector @ inverse @ projector
+
+
+def solve_psd(matrix: Tensor, rhs: Tensor) -> Tensor:
+    """The minimum-norm solution of `matrix @ x = rhs`, for (B, n, n) and (B, n, k)."""
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    solution = torch.cholesky_solve(rhs, factor)
+    # A singular matrix can pass Cholesky by round-off, with a pivot that is nearly zero.
+    pivots = diagonal(factor).square() / diagonal(matrix)
+    floor = torch.finfo(matrix.dtype).eps ** 0.5
+    if len(matrix) and not (pivots.min().item() > floor and not failed.any()):
+        doubtful = (failed != 0) | ~(pivots.amin(-1) > floor)
+        solution[doubtful] = pinv_psd(matrix[doubtful]) @ rhs[doubtful]
+    return solution

@@ -1,0 +1,126 @@
+"""Per-agent sums: all that a fit needs to know of the data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._linalg import pinv_psd
+from ._psi import same_map
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Each agent's sums over its rows of `v vᵀ`, for `v = [ψ(x, u); x_next]`.
+
+    Get them from `Transitions.moments`. They add with `+`, and `moments[agents]` selects agents.
+
+    Attributes:
+        gram: (H, n + dx, n + dx), in float64.
+        count: (H,) rows behind each agent's sums.
+        state_dim, input_dim: dx and du.
+        fingerprint: identifies the feature map; None for `ψ = [x; u]`.
+    """
+
+    gram: Tensor
+    count: Tensor
+    state_dim: int
+    input_dim: int
+    fingerprint: Tensor | None = None
+
+    @property
+    def zz(self) -> Tensor:
+        """(H, n, n): Σ ψψᵀ."""
+        return self.gram[:, : -self.state_dim, : -self.state_dim]
+
+    @property
+    def yz(self) -> Tensor:
+        """(H, dx, n): Σ x_next ψᵀ."""
+        return self.gram[:, -self.state_dim :, : -self.state_dim]
+
+    @property
+    def yy(self) -> Tensor:
+        """(H, dx, dx): Σ x_next x_nextᵀ."""
+        return self.gram[:, -self.state_dim :, -self.state_dim :]
+
+    @cached_property
+    def means(self) -> "Means":
+        """The same as means over rows, kept because a training loop asks at every step."""
+        rows = self.count.clamp(min=1)[:, None, None]
+        energy = (self.yy / rows).diagonal(dim1=1, dim2=2).sum()
+        cross = (self.yz / rows).mT.contiguous()
+        return Means((self.zz / rows).contiguous(), self.count, cross, energy)
+
+    def __len__(self) -> int:
+        return len(self.count)
+
+    def __getitem__(self, agents: Any) -> "Moments":
+        gram = self.gram[agents].reshape(-1, *self.gram.shape[1:])
+        return replace(self, gram=gram, count=self.count[agents].reshape(-1))
+
+    def __add__(self, other: "Moments") -> "Moments":
+        if not isinstance(other, Moments):
+            return NotImplemented
+        self._check_alike(other)
+        if len(self) != len(other):
+            raise ValueError(f"moments: expected {len(self)} agents, found {len(other)}")
+        return replace(self, gram=self.gram + other.gram, count=self.count + other.count)
+
+    def __radd__(self, other: int) -> "Moments":
+        return self if other == 0 else NotImplemented  # so that sum() works
+
+    def only(self, agents: Tensor) -> "Moments":
+        """The same fleet, with no rows for the agents whose flag (H,) is False."""
+        gram = torch.where(agents[:, None, None], self.gram, 0)
+        return replace(self, gram=gram, count=self.count * agents)
+
+    @staticmethod
+    def join(parts: Sequence["Moments"]) -> "Moments":
+        """One fleet from the agents of several."""
+        for part in parts[1:]:
+            parts[0]._check_alike(part)
+        gram, count = torch.cat([p.gram for p in parts]), torch.cat([p.count for p in parts])
+        return replace(parts[0], gram=gram, count=count)
+
+    def _check_alike(self, other: "Moments") -> None:
+        dims, found = (self.state_dim, self.input_dim), (other.state_dim, other.input_dim)
+        if dims != found:
+            raise ValueError(f"moments: expected (states, inputs) = {dims}, found {found}")
+        if not same_map(self.fingerprint, other.fingerprint):
+            raise ValueError(
+                "moments: expected sums from one feature map, found different maps, or a map "
+                "that changed in between"
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """Each agent's mean of ψψᵀ, (H, n, n), over its `count` (H,) rows."""
+
+    sigma: Tensor
+    count: Tensor
+
+    @cached_property
+    def inverse(self) -> Tensor:
+        return pinv_psd(self.sigma)
+
+    @cached_property
+    def agents(self) -> int:
+        """How many agents have rows."""
+        return int(self.count.count_nonzero())
+
+    def pooled(self, other: "Covariance") -> "Covariance":
+        count = self.count + other.count
+        share = (other.count / count.clamp(min=1))[:, None, None]
+        return Covariance(self.sigma.lerp(other.sigma, share), count)
+
+
+@dataclass(frozen=True, eq=False)
+class Means(Covariance):
+    """Also each agent's mean of `ψ x_nextᵀ`, (H, n, dx), and the sum of their mean ‖x_next‖²."""
+
+    cross: Tensor
+    energy: Tensor

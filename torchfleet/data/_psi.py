@@ -1,0 +1,90 @@
+"""Evaluate a feature map ψ, and tell whether it is still the map it was."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import chain
+
+import torch
+from torch import Tensor, nn
+
+from ._checks import check_finite
+from ._limits import MAX_FEATURES
+
+
+def map_name(features: nn.Module | None) -> str:
+    return "[x; u]" if features is None else type(features).__name__
+
+
+def psi(features: nn.Module | None, x: Tensor, u: Tensor, mask: Tensor | None = None) -> Tensor:
+    """ψ(x, u), of shape (H, ..., n), with zeros in the rows that `mask` leaves out."""
+    if features is None:
+        z = torch.cat([x, u], -1)
+    else:
+        z = unchecked_psi(features, x, u)
+    if mask is not None:
+        z = torch.where(mask[..., None], z, 0)
+    if features is not None:
+        check_finite(f"features ({map_name(features)})", z)
+    return z
+
+
+def unchecked_psi(features: nn.Module, x: Tensor, u: Tensor) -> Tensor:
+    """ψ(x, u) with its shape checked but not its values. The map runs in its own dtype."""
+    own = next((t for t in chain(features.parameters(), features.buffers()) if _is_real(t)), x)
+    name = f"features ({map_name(features)})"
+    try:
+        z = features(x.to(own), u.to(own))
+    except (RuntimeError, TypeError, IndexError) as error:
+        raise ValueError(
+            f"{name}: forward(x, u) failed on shapes {tuple(x.shape)} and {tuple(u.shape)}: {error}"
+        ) from error
+    if not isinstance(z, Tensor) or z.ndim != x.ndim or z.shape[:-1] != x.shape[:-1]:
+        found = tuple(z.shape) if isinstance(z, Tensor) else type(z).__name__
+        expected = ", ".join(map(str, x.shape[:-1]))
+        raise ValueError(f"{name}: expected a tensor of shape ({expected}, n), found {found}")
+    if not 1 <= z.shape[-1] <= MAX_FEATURES:
+        raise ValueError(f"{name}: expected 1 to {MAX_FEATURES} features, found {z.shape[-1]}")
+    return z.to(x)
+
+
+def _is_real(tensor: Tensor) -> bool:
+    return tensor.is_floating_point()
+
+
+@contextmanager
+def evaluating(features: nn.Module) -> Iterator[None]:
+    """Switch off dropout and running statistics, then put each submodule back as it was."""
+    modes = [(module, module.training) for module in features.modules()]
+    features.eval()
+    try:
+        yield
+    finally:
+        for module, training in modes:
+            module.training = training
+
+
+def fingerprint(features: nn.Module | None, state_dim: int, input_dim: int) -> Tensor | None:
+    """The map's values (12, n) at fixed points. Unlike its weights, they show any change."""
+    if features is None:
+        return None
+    if not isinstance(features, nn.Module):
+        raise ValueError(
+            f"features: expected an nn.Module such as Affine(), or None, found {features!r}"
+        )
+    index = torch.arange(1, 12 * (state_dim + input_dim) + 1, dtype=torch.float64)
+    sizes = torch.tensor([0.03, 1.0, 30.0], dtype=torch.float64)[:, None, None]
+    points = index.square().sin().reshape(3, 4, -1) * sizes
+    points[:, 0] = points[:, 0].abs()  # for maps that are defined on positive numbers only
+    with torch.no_grad(), evaluating(features):
+        values = unchecked_psi(features, points[..., :state_dim], points[..., state_dim:])
+    return values.flatten(0, 1).nan_to_num(0.0, 0.0, 0.0)
+
+
+def same_map(a: Tensor | None, b: Tensor | None, tolerance: float = 1e-12) -> bool:
+    """Whether two fingerprints agree, relative to the size of the values at each point."""
+    if a is None or b is None:
+        return a is b
+    if a.shape != b.shape:
+        return False
+    size = a.abs().amax(1, keepdim=True)
+    return bool(((a - b.to(a)).abs() <= tolerance * size).all())

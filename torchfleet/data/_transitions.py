@@ -1,0 +1,140 @@
+"""What a fleet was seen to do."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils.rnn import pad_sequence
+
+from ._checks import ArrayLike, as_mask, as_tensor, check_finite, check_shape, whole_number
+from ._limits import MAX_ROWS, check_agents, check_dims, check_numbers
+from ._moments import Moments
+from ._psi import fingerprint, psi
+
+_NUMBERS_AT_ONCE = 2**22
+
+
+class Transitions:
+    """Rows `(x, u, x_next)` for each agent, in float64.
+
+    Args:
+        x: (H, T, dx) states.
+        u: (H, T, du) inputs.
+        x_next: (H, T, dx) the states one step later.
+        mask: (H, T) the rows that count; all by default. The others are stored as zeros.
+
+    `data[agents]` and `data[:, steps]` slice as for a tensor, but keep both axes.
+    `data.report` is set by `read_logs`, and is None otherwise.
+    """
+
+    x: Tensor
+    u: Tensor
+    x_next: Tensor
+    mask: Tensor
+    report: Any = None
+
+    def __init__(
+        self, x: ArrayLike, u: ArrayLike, x_next: ArrayLike, mask: ArrayLike | None = None
+    ) -> None:
+        x = as_tensor("x", x)
+        check_shape("x", x, ("H", "T", "dx"))
+        agents, steps, _ = x.shape
+        u, x_next = as_tensor("u", u, x), as_tensor("x_next", x_next, x)
+        check_shape("u", u, (agents, steps, "du"))
+        check_shape("x_next", x_next, x.shape)
+        check_agents("x (number of agents)", agents)
+        check_dims(x.shape[2], u.shape[2])
+        whole_number("x (number of rows)", steps, 0, MAX_ROWS)
+        check_numbers("x", *x.shape)
+        if mask is None:
+            self.mask = x.new_ones(agents, steps, dtype=torch.bool)
+        else:
+            self.mask = as_mask(mask, (agents, steps), x)
+        for name, value in (("x", x), ("u", u), ("x_next", x_next)):
+            value = torch.where(self.mask[..., None], value, 0)
+            check_finite(name, value)
+            setattr(self, name, value)
+
+    @classmethod
+    def from_trajectories(cls, xs: Sequence[ArrayLike], us: Sequence[ArrayLike]) -> "Transitions":
+        """From one trajectory per agent: `xs[h]` is (Tₕ + 1, dx) and `us[h]` is (Tₕ, du)."""
+        if len(xs) != len(us) or len(xs) == 0:
+            raise ValueError(
+                f"xs, us: expected one trajectory of each per agent, found {len(xs)} and {len(us)}"
+            )
+        states: list[Tensor] = []
+        inputs: list[Tensor] = []
+        for h, (x, u) in enumerate(zip(xs, us, strict=True)):
+            x, u = as_tensor(f"xs[{h}]", x), as_tensor(f"us[{h}]", u)
+            check_shape(f"us[{h}] (agent {h})", u, ("T", inputs[0].shape[1] if h else "du"))
+            width = states[0].shape[1] if h else "dx"
+            check_shape(f"xs[{h}] (agent {h}; one row more than its u)", x, (len(u) + 1, width))
+            states.append(x)
+            inputs.append(u)
+        lengths = torch.tensor([len(u) for u in inputs], device=states[0].device)
+        longest = int(lengths.max())
+        check_numbers("xs", len(states), longest, 2 * states[0].shape[1] + inputs[0].shape[1])
+        padded = pad_sequence(states, batch_first=True)
+        mask = torch.arange(longest, device=lengths.device) < lengths[:, None]
+        return cls(padded[:, :-1], pad_sequence(inputs, batch_first=True), padded[:, 1:], mask)
+
+    @classmethod
+    def _trusted(cls, x: Tensor, u: Tensor, x_next: Tensor, mask: Tensor) -> "Transitions":
+        """From tensors that were checked already, without a copy."""
+        data = cls.__new__(cls)
+        data.x, data.u, data.x_next, data.mask = x, u, x_next, mask
+        return data
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def __repr__(self) -> str:
+        agents, steps, dx = self.x.shape
+        return (
+            f"Transitions(agents={agents}, steps={steps}, state_dim={dx}, "
+            f"input_dim={self.u.shape[2]}, rows={int(self.mask.sum())})"
+        )
+
+    def __getitem__(self, index: Any) -> "Transitions":
+        index = index if isinstance(index, tuple) else (index,)
+        if len(index) > 2:
+            raise ValueError(
+                f"index: expected [agents] or [agents, steps], found {len(index)} axes"
+            )
+        agents, steps = (
+            _keep_axis(i, size)
+            for i, size in zip((*index, slice(None))[:2], self.mask.shape, strict=True)
+        )
+        part = self._trusted(
+            *(t[agents][:, steps] for t in (self.x, self.u, self.x_next, self.mask))
+        )
+        if self.report is not None:
+            chosen = torch.arange(len(self))[agents].tolist()
+            part.report = type(self.report)(self.report[h] for h in chosen)
+        return part
+
+    @torch.no_grad()
+    def moments(self, features: nn.Module | None = None) -> Moments:
+        """Each agent's sums, for the feature map `features` as it is now; `[x; u]` by default."""
+        agents, steps, dx = self.x.shape
+        du = self.u.shape[2]
+        mark = fingerprint(features, dx, du)
+        width = (dx + du if mark is None else mark.shape[1]) + dx
+        check_numbers("moments", agents, width, width)
+        gram = self.x.new_zeros(agents, width, width)
+        chunk = max(16, _NUMBERS_AT_ONCE // max(1, agents * width))
+        for start in range(0, steps, chunk):
+            x, u, x_next, mask = (
+                t[:, start : start + chunk] for t in (self.x, self.u, self.x_next, self.mask)
+            )
+            parts = [x, u] if features is None else [psi(features, x, u, mask)]
+            rows = torch.cat([*parts, x_next], -1)
+            gram.baddbmm_(rows.mT, rows)
+        return Moments(gram, self.mask.sum(1).to(gram), dx, du, mark)
+
+
+def _keep_axis(index: Any, size: int) -> Any:
+    if isinstance(index, slice):
+        return index
+    return torch.arange(size)[index].reshape(-1)
