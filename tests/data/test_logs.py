@@ -34,6 +34,21 @@ def test_files_folders_and_patterns(folder):
     assert order(folder.glob("c.*")) == [2]
 
 
+def test_threads_keep_the_order_and_the_first_error(folder, monkeypatch):
+    monkeypatch.setattr("torch.get_num_threads", lambda: 2)
+    assert order([folder] * 3) == [0, 1, 2] * 3
+    with pytest.raises(ValueError, match="LICENSE"):
+        order([folder, folder / "LICENSE", folder / "plot.png"])
+
+
+def test_a_word_in_a_later_chunk_is_one_missing_value(tmp_path, monkeypatch):
+    monkeypatch.setattr("torchfleet.data._log_table._CELLS_AT_ONCE", 6)
+    (tmp_path / "a.csv").write_text("x;u\n" + "0,5;1\n" * 9 + "oops;1\n" + "0,5;1\n" * 2)
+    data = read_logs(tmp_path, "x", "u")
+    assert data.x[data.mask].flatten().tolist() == [0.5] * 9
+    assert "'oops' on line 11" in str(data.report)
+
+
 def test_a_link_back_to_the_folder_adds_nothing(folder):
     (folder / "a" / "up").symlink_to(folder)
     assert order(folder) == [0, 1, 2]

@@ -70,6 +70,7 @@ VARIANTS = {
     "comments among rows": inserted(5, '# paused, "briefly', "% a,b,c,d", "   "),
     "empty row": inserted(5, ",,,"),
     "empty rows at the end": CLEAN + ",,,\n\n,,,",
+    "code fence": f"```csv\n{CLEAN}```\nEnd of log\n",
     "totals": CLEAN + "Total,1,2,3\n",
     "zeros after a power cut": CLEAN + "\0" * 50,
     "separator after each row": LINES[0] + "\n" + ",\n".join(LINES[1:]) + ",\n",
@@ -86,7 +87,13 @@ VARIANTS = {
 
 @pytest.mark.parametrize("name", VARIANTS)
 def test_variant_gives_the_clean_numbers(tmp_path, name):
-    assert_holds(read(tmp_path, VARIANTS[name]))
+    data = read(tmp_path, VARIANTS[name])
+    assert_holds(data)
+    assert data.mask.all()
+
+
+def test_a_spreadsheet_error_in_the_first_cell_is_no_comment(tmp_path):
+    assert read(tmp_path, replaced(0, 0, "#DIV/0!")).report[0].dropped == {"missing value": 1}
 
 
 @given(

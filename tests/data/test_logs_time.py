@@ -159,3 +159,9 @@ def test_delays_make_positions_a_state(tmp_path):
 def test_a_log_too_short_for_the_options_is_named(tmp_path, options):
     with pytest.raises(ValueError, match="log.csv: expected at least one usable transition"):
         read_logs(write(tmp_path, range(4)), "x", "u", "t", **options)
+
+
+def test_times_that_may_be_spreadsheet_days_are_pointed_out(tmp_path):
+    write(tmp_path, 45355.5 + TICKS / 86400)
+    assert "set time_unit to 'd'" in str(read_logs(tmp_path, "x", "u", "t").report)
+    assert read_logs(tmp_path, "x", "u", "t", time_unit="d").report[0].period == pytest.approx(1)

@@ -12,7 +12,7 @@ from ._log_text import encodings, open_text
 
 MAX_LINE = 2**20  # characters
 MAX_PREAMBLE = 1000  # lines searched for the header
-COMMENT_MARKS = ("#", "%", "//")
+_COMMENT = re.compile(r"\s*(%|//|#(?!N/A|[A-Z/0]+[!?]))")  # but not a spreadsheet's #DIV/0!
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _VALUE = re.compile(r"[-+−(]?[.,]?\d|[-+]?(nan|inf)$|true$|false$", re.IGNORECASE)
 
@@ -69,6 +69,10 @@ def split(line: str, separator: str) -> list[str]:
         return []
 
 
+def is_comment(line: str) -> bool:
+    return _COMMENT.match(line) is not None
+
+
 def plain(name: str) -> str:
     """A name without its spaces, letter case and choice of Unicode form."""
     return "".join(unicodedata.normalize("NFKC", name).casefold().split())
@@ -93,7 +97,7 @@ def _is_data(line: str, cells: list[str]) -> bool:
     words = [cell for cell in cells if cell and cell not in values]
     # A unit may be written 1.
     is_units = bool(words) and all(cell == "1" for cell in values)
-    return bool(values) and not is_units and not line.lstrip().startswith(COMMENT_MARKS)
+    return bool(values) and not is_units and not is_comment(line)
 
 
 def _readings(line: str, options: LogOptions) -> Iterator[tuple[str, list[str]]]:

@@ -8,8 +8,8 @@ from typing import Any, Literal
 from ._checks import one_of, real_number, whole_number
 from ._limits import MAX_DIM
 
-TimeUnit = Literal["s", "ms", "us", "ns"]
-SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+TimeUnit = Literal["d", "s", "ms", "us", "ns"]
+SECONDS = {"d": 86400.0, "s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,8 @@ def column_names(argument: str, value: Any) -> tuple[str, ...]:
     names = tuple(value) if several else (value,)
     if isinstance(value, set | frozenset) or not all(map(_is_name, names)):
         raise ValueError(f"{argument}: expected a list of column names, found {value!r}")
-    return tuple(map(str, names))
+    # Under an ASCII locale, the command line hands over other letters as undecoded bytes.
+    return tuple(name.encode(errors="surrogateescape").decode(errors="replace") for name in names)
 
 
 def _is_name(value: Any) -> bool:

@@ -10,11 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ._limits import check_numbers
-from ._log_header import COMMENT_MARKS, Header, plain, split
+from ._log_header import Header, is_comment, plain, split
 
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
-_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
-DAMAGED = "nan"  # stands in each cell of a row that cannot be trusted
+_DAMAGED = "nan"  # stands in each cell of a row that cannot be trusted
 
 
 @dataclass(frozen=True)
@@ -35,16 +34,24 @@ class Rows:
 def regular_rows(body: bytes, header: Header, notes: list[str]) -> Rows:
     """The rows of `body`. What is left out is added to `notes`."""
     body = _trim_end(body, header, notes) if body else body
-    separator = header.separator.encode()
-    # pandas pads short rows and cuts long ones in silence, so count the cells first.
-    marks = separator + b'\n"#%\0'
-    skeleton = body.translate(None, bytes(set(range(256)).difference(marks)))
-    count = skeleton.count(b"\n")
-    check_numbers("rows and columns", count, len(header.wanted))
-    row = separator * (len(header.names) - 1) + b"\n"
-    if separator != b" " and len(skeleton) == len(row) * count and skeleton == row * count:
-        return Rows(body, header.separator, header.wanted, np.arange(count) + header.skip + 1)
+    codes = np.frombuffer(body, np.uint8)
+    ends = np.flatnonzero(codes == ord("\n"))
+    check_numbers("rows and columns", len(ends), len(header.wanted))
+    if len(ends) and _is_regular(body, np.concatenate([[0], ends[:-1] + 1]), header):
+        return Rows(body, header.separator, header.wanted, np.arange(len(ends)) + header.skip + 1)
     return _rewrite(body, header, notes)
+
+
+def _is_regular(body: bytes, starts: np.ndarray, header: Header) -> bool:
+    """Whether pandas can take the lines as they are: it pads and cuts rows in silence."""
+    if header.separator == " " or any(mark in body for mark in (b'"', b"#", b"%", b"\0")):
+        return False
+    codes, each = np.frombuffer(body, np.uint8), len(header.names) - 1
+    flags = codes == ord(header.separator)
+    # Counts in one byte are several times faster, and the total shows one that wrapped around.
+    counts = np.add.reduceat(flags.view(np.uint8), starts, dtype=np.uint8)
+    regular = (counts == each % 256).all() and np.count_nonzero(flags) == each * len(starts)
+    return bool(regular and not (codes[starts] == ord("/")).any())
 
 
 def _trim_end(body: bytes, header: Header, notes: list[str]) -> bytes:
@@ -93,26 +100,26 @@ def _rewrite(body: bytes, header: Header, notes: list[str]) -> Rows:
     out = io.StringIO()
     writer = csv.writer(out, delimiter="\t", lineterminator="\n")
     width, wanted = _width(header), header.wanted
-    lines, damaged, first = array("q"), 0, ""
+    lines, damaged, footer, first = array("q"), 0, 0, ""
     for number, cells in _records(body, header):
         whole = len(cells) >= width and not "".join(cells[len(header.names) :]).strip()
-        start = cells[0].lstrip() if cells else ""
-        if start.startswith(COMMENT_MARKS) and not _SPREADSHEET_ERROR.fullmatch(start):
-            cells[0] = start.lstrip("#%/ ")
+        if cells and is_comment(cells[0]):
+            cells[0] = cells[0].lstrip("#%/ ")
             if not whole or not any(map(str.isdigit, cells[wanted[0]])):
                 # The header of a second log ends the first; any other comment does not.
                 if not {plain(header.names[i]) for i in wanted} <= set(map(plain, cells)):
                     continue
             else:
-                cells = [DAMAGED] * width  # a row that was commented out
+                cells = [_DAMAGED] * width  # a row that was commented out
         elif not whole:
             if not "".join(cells).strip():
                 continue
             damaged += 1
             first = first or f"line {number} has {len(cells)} cells and the header {width}"
-        row = [cells[i] for i in wanted] if whole else [DAMAGED] * len(wanted)
+        row = [cells[i] for i in wanted] if whole else [_DAMAGED] * len(wanted)
         writer.writerow(row)
         lines.append(number)
+        footer = 0 if whole else footer + 1
     if damaged > len(lines) / 2:
         raise ValueError(
             f"expected rows that match the header, but {first}, and {damaged:,} of "
@@ -122,7 +129,9 @@ def _rewrite(body: bytes, header: Header, notes: list[str]) -> Rows:
     if damaged:
         notes.append(f"rows that do not match the header: {damaged:,} ({first})")
     text = out.getvalue().replace("\0", "\ufffd").encode()
-    return Rows(text, "\t", list(range(len(wanted))), np.array(lines))
+    if footer:  # lines below the table are no samples, so they remove no transitions
+        text = text.rsplit(b"\n", footer + 1)[0] + b"\n"
+    return Rows(text, "\t", list(range(len(wanted))), np.array(lines)[: len(lines) - footer])
 
 
 def _records(body: bytes, header: Header) -> Iterator[tuple[int, list[str]]]:

@@ -2,7 +2,6 @@
 
 import io
 import re
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,6 +17,7 @@ from ._log_rows import Rows, regular_rows
 from ._log_text import body_of, read_bytes
 
 _SAMPLE_ROWS = 50
+_CELLS_AT_ONCE = 2**21
 _UNIT = re.compile(r"(?:^|[\s_\[(/.])(s|ms|us|µs|μs|ns)(?:ecs?)?[\])]?$")
 
 
@@ -50,8 +50,10 @@ def read_table(path: Path, options: LogOptions) -> Table:
         raise ValueError(f"expected at least 2 rows of data, found {len(rows.lines)}")
     decimal = options.decimal or _find_decimal(rows, header)
 
-    frame = _parse(rows, rows.wanted, decimal=decimal)
-    worded = [i for i in rows.wanted if frame[i].dtype.kind not in "biuf"]
+    parsed = {
+        i: cells.to_numpy() for i, cells in _parse(rows, rows.wanted, decimal=decimal).items()
+    }
+    worded = [i for i in rows.wanted if parsed[i].dtype.kind not in "biuf"]
     if options.time_format is not None:
         worded = list({*worded, rows.wanted[-1]})
     text = _parse(rows, worded, dtype=str, na_filter=False) if worded else {}
@@ -60,7 +62,7 @@ def read_table(path: Path, options: LogOptions) -> Table:
     dated = False
     for k, (name, i) in enumerate(zip(options.columns, rows.wanted, strict=True)):
         if i not in worded:
-            values = frame[i].to_numpy()
+            values = parsed[i]
             if name == options.time and values.dtype.kind in "iu" and values.min() >= 2**53:
                 notes.extend([] if options.time_unit else ["time read as ns"])
                 values, dated = (values - values.min()) * SECONDS[options.time_unit or "ns"], True
@@ -90,17 +92,21 @@ def read_table(path: Path, options: LogOptions) -> Table:
 
 
 def _parse(rows: Rows, columns: list[int], **how: Any) -> pd.DataFrame:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # such columns are read again
-        return pd.read_csv(
-            io.BytesIO(rows.text),
-            sep=rows.separator,
-            header=None,
-            usecols=columns,
-            skip_blank_lines=False,
-            encoding_errors="replace",
-            **how,
-        )
+    # Chunks of our own, as pandas warns when a column's type changes between its chunks.
+    width = rows.text.count(rows.separator.encode(), 0, rows.text.find(b"\n")) + 1
+    with pd.read_csv(
+        io.BytesIO(rows.text),
+        sep=rows.separator,
+        header=None,
+        usecols=columns,
+        skip_blank_lines=False,
+        encoding_errors="replace",
+        low_memory=False,
+        chunksize=1 + _CELLS_AT_ONCE // width,
+        **how,
+    ) as chunks:
+        frames = list(chunks)
+    return frames[0] if len(frames) == 1 else pd.concat(frames)
 
 
 def _find_decimal(rows: Rows, header: Header) -> str:
@@ -169,8 +175,10 @@ def _time_unit(times: np.ndarray, header: Header, notes: list[str]) -> str:
     if stated:
         unit = stated[1] if stated[1] in SECONDS else "us"
     else:
-        huge = known[0] >= 2**53 or (len(known) > 1 and np.median(np.diff(known)) >= 1e6)
-        unit = "ns" if huge else "s"
+        step = np.median(np.diff(known)) if len(known) > 1 else 1
+        unit = "ns" if known[0] >= 2**53 or step >= 1e6 else "s"
+        if 36526 <= known[0] < 73051 and step < 5e-4:  # in days, the years 2000 to 2099
+            notes.append("time read as s; if it is a spreadsheet's days, set time_unit to 'd'")
     if unit != "s":
         notes.append(f"time read as {unit}")
     return unit

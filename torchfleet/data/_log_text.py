@@ -36,9 +36,10 @@ def read_bytes(path: Path) -> bytes:
     if not path.is_file():
         raise ValueError("expected a file, found a broken link, a pipe or a device")
     size = path.stat().st_size
-    if not 0 < size <= MAX_BYTES:
-        found = f"{size:,}" if size else "an empty file"
-        raise ValueError(f"expected a table of at most {MAX_BYTES:,} bytes, found {found}")
+    if not size:
+        raise ValueError("expected a table, found an empty file")
+    if size > MAX_BYTES:
+        raise ValueError(f"expected a table of at most {MAX_BYTES:,} bytes, found {size:,}")
     content = path.read_bytes()
     for start, kind in _FOREIGN.items():
         if content.startswith(start):

@@ -1,9 +1,13 @@
 """Read a fleet's transitions from log files."""
 
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import torch
 from torch.nn.utils.rnn import pad_sequence
 
 from ._limits import check_numbers
@@ -13,6 +17,9 @@ from ._log_report import LogReport, Report, printable
 from ._log_series import Series, delay, resample
 from ._log_steps import Rate, check_one_rate, time_faults
 from ._transitions import Transitions
+
+_MAX_THREADS = 4
+_Read = tuple[Transitions, Rate | None, dict[str, str]]  # a log, its rate and its stated units
 
 
 def read_logs(
@@ -86,14 +93,16 @@ def read_logs(
 def read_each_log(paths: Paths, options: LogOptions) -> list[Transitions]:
     """One agent's `Transitions`, with its report, for each log. Nothing is padded."""
     logs, rates, rows = [], [], 0
-    units: dict[str, str] = {}
-    for path in find_logs(paths):
-        try:
-            log, rate = _read_log(path, options, units)
-        except ValueError as error:
-            raise ValueError(f"{printable(str(path))}: {error}") from None
+    first_units: dict[str, str] = {}
+    for log, rate, units in _read_ahead(find_logs(paths), options):
         rows += log.mask.shape[1]
         check_numbers("paths (all logs together)", rows, log.x.shape[2] + log.u.shape[2])
+        notes = [
+            f"{name!r} is in {unit!r}, but in {first_units[name]!r} in an earlier log"
+            for name, unit in units.items()
+            if first_units.setdefault(name, unit) != unit
+        ]
+        log.report = Report([replace(log.report[0], notes=(*log.report[0].notes, *notes))])
         logs.append(log)
         rates += [] if rate is None else [rate]
     if rates and options.period is None:
@@ -101,16 +110,25 @@ def read_each_log(paths: Paths, options: LogOptions) -> list[Transitions]:
     return logs
 
 
-def _read_log(
-    path: Path, options: LogOptions, units: dict[str, str]
-) -> tuple[Transitions, Rate | None]:
-    """`units` collects what the logs so far have stated for each column."""
+def _read_ahead(paths: list[Path], options: LogOptions) -> Iterator[_Read]:
+    """The logs in order, a few at a time: pandas parses without Python's lock."""
+    workers = min(_MAX_THREADS, torch.get_num_threads())
+    with ThreadPoolExecutor(workers) as pool:
+        pending = deque(pool.submit(_read_log, path, options) for path in paths[:workers])
+        for index, path in enumerate(paths):
+            try:
+                read = pending.popleft().result()
+            except ValueError as error:
+                raise ValueError(f"{printable(str(path))}: {error}") from None
+            if index + workers < len(paths):
+                pending.append(pool.submit(_read_log, paths[index + workers], options))
+            yield read
+
+
+def _read_log(path: Path, options: LogOptions) -> _Read:
     from ._log_table import read_table  # here, so that importing torchfleet leaves pandas out
 
     table = read_table(path, options)
-    for name, unit in table.units.items():
-        if units.setdefault(name, unit) != unit:
-            table.notes.append(f"{name!r} is in {unit!r}, but in {units[name]!r} in an earlier log")
     no_state, no_input = np.isnan(table.x).any(1), np.isnan(table.u).any(1)
     faults = [("missing value", no_state[:-1] | no_input[:-1] | no_state[1:])]
     rate = None
@@ -142,4 +160,4 @@ def _read_log(
         raise ValueError(f"expected at least one usable transition, found {found}")
     log = series.transitions()
     log.report = Report([report])
-    return log, rate
+    return log, rate, table.units
