@@ -124,3 +124,8 @@ class Means(Covariance):
 
     cross: Tensor
     energy: Tensor
+
+    def to(self, like: Tensor) -> "Means":
+        if like.dtype == self.sigma.dtype and like.device == self.sigma.device:
+            return self
+        return Means(*(t.to(like) for t in (self.sigma, self.count, self.cross, self.energy)))

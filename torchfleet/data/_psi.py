@@ -47,15 +47,32 @@ def unchecked_psi(features: nn.Module, x: Tensor, u: Tensor) -> Tensor:
     return z.to(x)
 
 
+def jacobian(features: nn.Module, points: Tensor, state_dim: int) -> tuple[Tensor, Tensor]:
+    """ψ (H, n) and its Jacobian (H, n, dx + du) at `points` (H, dx + du)."""
+    keep_graph = torch.is_grad_enabled()
+    size = points.shape[1]
+    with torch.inference_mode(False), torch.enable_grad(), evaluating(features):
+        # One copy of each point for each direction, so that two backward passes give them all.
+        copies = points.detach()[:, None].repeat(1, size, 1).clone().requires_grad_()
+        z = psi(features, copies[..., :state_dim], copies[..., state_dim:])
+        dual = torch.zeros_like(z, requires_grad=True)
+        (pulled,) = torch.autograd.grad(z, copies, dual, create_graph=True)
+        along = pulled.diagonal(dim1=1, dim2=2).sum()
+        (slopes,) = torch.autograd.grad(along, dual, create_graph=keep_graph)
+    check_finite(f"features ({map_name(features)}), derivative", slopes, per_agent=False)
+    return (z if keep_graph else z.detach())[:, 0], slopes.mT
+
+
 def _is_real(tensor: Tensor) -> bool:
     return tensor.is_floating_point()
 
 
 @contextmanager
-def evaluating(features: nn.Module) -> Iterator[None]:
+def evaluating(features: nn.Module | None) -> Iterator[None]:
     """Switch off dropout and running statistics, then put each submodule back as it was."""
-    modes = [(module, module.training) for module in features.modules()]
-    features.eval()
+    modes = [] if features is None else [(m, m.training) for m in features.modules()]
+    for module, _ in modes:
+        module.training = False
     try:
         yield
     finally:
@@ -78,6 +95,12 @@ def fingerprint(features: nn.Module | None, state_dim: int, input_dim: int) -> T
     with torch.no_grad(), evaluating(features):
         values = unchecked_psi(features, points[..., :state_dim], points[..., state_dim:])
     return values.flatten(0, 1).nan_to_num(0.0, 0.0, 0.0)
+
+
+def feature_count(features: nn.Module | None, state_dim: int, input_dim: int) -> int:
+    """n, the length of ψ."""
+    mark = fingerprint(features, state_dim, input_dim)
+    return state_dim + input_dim if mark is None else mark.shape[1]
 
 
 def same_map(a: Tensor | None, b: Tensor | None, tolerance: float = 1e-12) -> bool:

@@ -33,6 +33,7 @@ class Transitions:
     x_next: Tensor
     mask: Tensor
     report: Any = None
+    _rows: Tensor | None = None  # [x; u; x_next], where the three are views of one array
 
     def __init__(
         self, x: ArrayLike, u: ArrayLike, x_next: ArrayLike, mask: ArrayLike | None = None
@@ -86,6 +87,23 @@ class Transitions:
         data.x, data.u, data.x_next, data.mask = x, u, x_next, mask
         return data
 
+    @classmethod
+    def _from_rows(cls, rows: Tensor, dx: int, mask: Tensor | None) -> "Transitions":
+        """From checked rows `[x; u; x_next]`, without a copy."""
+        if mask is None:
+            mask = rows.new_ones((), dtype=torch.bool).expand(rows.shape[:2])
+        data = cls._trusted(rows[..., :dx], rows[..., dx:-dx], rows[..., -dx:], mask)
+        data._rows = rows
+        return data
+
+    @property
+    def state_dim(self) -> int:
+        return self.x.shape[2]
+
+    @property
+    def input_dim(self) -> int:
+        return self.u.shape[2]
+
     def __len__(self) -> int:
         return len(self.x)
 
@@ -114,24 +132,31 @@ class Transitions:
             part.report = type(self.report)(self.report[h] for h in chosen)
         return part
 
-    @torch.no_grad()
     def moments(self, features: nn.Module | None = None) -> Moments:
         """Each agent's sums, for the feature map `features` as it is now; `[x; u]` by default."""
+        moments = self._sums(features)
+        check_finite("data (sums of squares)", moments.gram)
+        return moments
+
+    @torch.no_grad()
+    def _sums(self, features: nn.Module | None) -> Moments:
         agents, steps, dx = self.x.shape
-        du = self.u.shape[2]
-        mark = fingerprint(features, dx, du)
-        width = (dx + du if mark is None else mark.shape[1]) + dx
+        mark = fingerprint(features, dx, self.input_dim)
+        width = (dx + self.input_dim if mark is None else mark.shape[1]) + dx
         check_numbers("moments", agents, width, width)
-        gram = self.x.new_zeros(agents, width, width)
-        chunk = max(16, _NUMBERS_AT_ONCE // max(1, agents * width))
-        for start in range(0, steps, chunk):
-            x, u, x_next, mask = (
-                t[:, start : start + chunk] for t in (self.x, self.u, self.x_next, self.mask)
-            )
-            parts = [x, u] if features is None else [psi(features, x, u, mask)]
-            rows = torch.cat([*parts, x_next], -1)
-            gram.baddbmm_(rows.mT, rows)
-        return Moments(gram, self.mask.sum(1).to(gram), dx, du, mark)
+        if features is None and self._rows is not None:
+            gram = self._rows.mT @ self._rows
+        else:
+            gram = self.x.new_zeros(agents, width, width)
+            chunk = max(16, _NUMBERS_AT_ONCE // max(1, agents * width))
+            for start in range(0, steps, chunk):
+                x, u, x_next, mask = (
+                    t[:, start : start + chunk] for t in (self.x, self.u, self.x_next, self.mask)
+                )
+                parts = [x, u] if features is None else [psi(features, x, u, mask)]
+                rows = torch.cat([*parts, x_next], -1)
+                gram.baddbmm_(rows.mT, rows)
+        return Moments(gram, self.mask.count_nonzero(1).to(gram), dx, self.input_dim, mark)
 
 
 def _keep_axis(index: Any, size: int) -> Any:

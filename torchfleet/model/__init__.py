@@ -1,0 +1,1 @@
+"""What is learned: the shared basis, the heads and their spread."""

@@ -1,0 +1,119 @@
+"""Learn a family from a fleet's moments, and turn it into a `SharedDynamics`."""
+
+import torch
+from torch import Tensor
+
+from ..data._group import Group, fleet_sums
+from ..data._limits import check_numbers
+from ..data._moments import Moments
+from ..data._random import normal
+from ._basis import thin_qr, vec
+from ._family import Family, unrelated
+from ._posterior import Posterior, infer
+from ._variational import VariationalPCA
+from ._whitening import Coordinates, usable, whiten
+
+MAX_FOUND_RANK = 32  # a larger rank must be asked for
+_ROUNDS = 12
+
+
+@torch.no_grad()
+def learn(
+    moments: Moments,
+    rank: int | None = None,
+    start: Family | None = None,
+    group: Group = None,
+    thorough: bool = False,
+) -> tuple[Family, Posterior]:
+    """The family of the agents of `moments`, and each agent's posterior under it.
+
+    Args:
+        rank: of `Family.phi`; None finds it.
+        start: an earlier fit, to go on from.
+        thorough: run to convergence. Otherwise stop early, and leave the rest to the next refit.
+    """
+    moments = usable(moments)
+    coordinates, modes = whiten(moments, group)
+    dx, n = modes.coefficients.shape[1:]
+    check_numbers("agents and features", len(moments), dx, n, n)
+    rounds, tolerance = (200, 1e-5) if thorough else (_ROUNDS, 3e-3)
+
+    def settle(rounds: int) -> None:
+        for done in range(rounds):
+            if pca.round(prune=rank is None) < tolerance and done >= 2:
+                break
+
+    signal = coordinates.signal
+    if start is None:
+        pca = VariationalPCA(modes, coordinates, signal.new_zeros(dx, n, 1), signal, group)
+        settle(_ROUNDS)
+    else:
+        basis = coordinates.white(start.coordinates.raw(start.basis.permute(2, 0, 1)))
+        change = (start.coordinates.outputs.diagonal() / coordinates.outputs.diagonal()).square()
+        residual = torch.minimum(start.residual * change, signal)
+        pca = VariationalPCA(
+            modes, coordinates, basis.permute(1, 2, 0).contiguous(), residual, group
+        )
+
+    most = min(rank or MAX_FOUND_RANK, dx * n, pca.agents - (2 if rank is None else 1))
+    for _ in range(10 if thorough else 1):
+        before = pca.directions
+        if before < most:
+            pca.grow(min(most - before, rank or (6 if thorough or start is None else 2)))
+        settle(rounds)
+        if pca.directions <= before:
+            break
+
+    errors = pca.covariance.diagonal(dim1=1, dim2=3).sum(-1) / n  # (dx, columns, columns)
+    rows, agents = fleet_sums(group, moments.count.sum(), moments.count.count_nonzero())
+    family = Family(
+        coordinates,
+        pca.basis,
+        pca.residual,
+        errors.diagonal(dim1=1, dim2=2).sum(1),
+        pca.noise,
+        _span(pca, errors, coordinates, rank),
+        moments.fingerprint,
+        int(agents),
+        int(rows),
+    )
+    return family, infer(own_prior(family), moments, modes)
+
+
+def own_prior(family: Family) -> Family:
+    """The prior for the family's own agents. Two cannot tell how far apart its members lie."""
+    return family if family.agents > 2 else unrelated(family)
+
+
+@torch.no_grad()
+def learn_alone(moments: Moments, group: Group = None) -> tuple[Family, Posterior]:
+    """The same, with a flat prior: the fleet lends each agent nothing but a sense of scale."""
+    moments = usable(moments)
+    coordinates, modes = whiten(moments, group)
+    signal = coordinates.signal
+    basis = signal.new_zeros(*modes.coefficients.shape[1:], 1)
+    phi, noise = basis.new_zeros(basis.numel(), 0), torch.ones_like(signal)
+    family = Family(coordinates, basis, signal, 0 * signal, noise, phi, moments.fingerprint, 0, 0)
+    return family, infer(family, moments, modes)
+
+
+def _span(
+    pca: VariationalPCA, errors: Tensor, coordinates: Coordinates, rank: int | None
+) -> Tensor:
+    """Φ: the mean and the directions, less one if the mean lies among the directions."""
+    dx, n, columns = pca.basis.shape
+    scaled = pca.basis * errors[:, 0, 0].rsqrt()[:, None, None]
+    mix = torch.linalg.svd(scaled.flatten(0, 1), full_matrices=False).Vh.T
+    if rank is None:
+        rank = mix.shape[1]
+        weakest = pca.basis @ mix[:, -1]
+        covariance = torch.einsum("ijakb,a,b->ijk", pca.covariance, mix[:, -1], mix[:, -1])
+        size = (weakest * torch.linalg.solve(covariance, weakest)).sum()
+        freedom = dx * n - columns + 1
+        if rank == columns > 1 and size < freedom + 5 * (2 * freedom) ** 0.5 + 10:
+            rank -= 1
+    white = (pca.basis @ mix[:, :rank]).permute(2, 0, 1)
+    spare = normal(0, "spare columns", rank - len(white), dx, n).to(white)
+    phi = thin_qr(vec(coordinates.raw(torch.cat([white, spare]))).T)[0]
+    # The sign of a singular vector is arbitrary, and must not depend on round-off.
+    return phi * (normal(0, "signs", dx * n).to(phi) @ phi).sign()

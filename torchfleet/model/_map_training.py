@@ -1,0 +1,58 @@
+"""Train a feature map that has parameters, along with Φ."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from ..data._group import Group, fleet_sum, fleet_sums, is_first
+from ..data._moments import Moments
+from ..data._psi import evaluating, psi
+from ..data._random import generator
+from ..data._transitions import Transitions
+from ._learn import learn
+
+_ROUNDS, _STEPS, _ROWS, _RATE = 25, 40, 1024, 0.01
+
+
+def train_map(
+    features: nn.Module, parts: Sequence[Transitions], rank: int | None, seed: int, group: Group
+) -> None:
+    """Alternate the learner, for Φ and the heads, with Adam steps on the map's parameters.
+
+    Adam lowers the one-step error in units of each agent's noise, on random batches of rows.
+    """
+    parameters = [p for p in features.parameters() if p.requires_grad]
+    with torch.no_grad():
+        for parameter in features.parameters():
+            parameter.copy_(fleet_sum(group, parameter * is_first(group)))
+    owner, x, u, x_next = _flatten(parts)
+    source, family = generator(seed, "batches"), None
+    adam = torch.optim.Adam(parameters, _RATE)
+    for done in range(_ROUNDS):
+        with evaluating(features):
+            moments = Moments.join([part.moments(features) for part in parts])
+        family, posterior = learn(moments, rank, family, group)
+        whitener = torch.linalg.inv(torch.linalg.cholesky(posterior.noise))
+        adam.param_groups[0]["lr"] = _RATE * min(1, 2 * (1 - done / _ROUNDS))
+        for _ in range(_STEPS):
+            rows = torch.from_numpy(source.integers(max(1, len(x)), size=min(_ROWS, len(x))))
+            with torch.enable_grad():
+                z = psi(features, x[None, rows], u[None, rows])[0]
+                errors = posterior.weights[owner[rows]] @ z[..., None] - x_next[rows, :, None]
+                loss = (whitener[owner[rows]] @ errors).square().sum() / _ROWS
+                gradients = torch.autograd.grad(loss, parameters, materialize_grads=True)
+            for parameter, gradient in zip(parameters, fleet_sums(group, *gradients), strict=True):
+                parameter.grad = gradient
+            adam.step()
+    adam.zero_grad()
+
+
+def _flatten(parts: Sequence[Transitions]) -> tuple[Tensor, ...]:
+    """The rows that count, without padding: whose they are, and their x, u and x_next."""
+    first, columns = 0, []
+    for part in parts:
+        owner = part.mask.nonzero()[:, 0] + first
+        columns.append([owner, *(t[part.mask].detach() for t in (part.x, part.u, part.x_next))])
+        first += len(part)
+    return tuple(torch.cat(column) for column in zip(*columns, strict=True))

@@ -1,0 +1,152 @@
+"""Each agent's dynamics given its own rows and the family. Nothing here crosses agents."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..data._linalg import diagonal, eye_like
+from ..data._moments import Moments
+from ._family import Family
+from ._whitening import Modes, modes_in, usable
+
+_NOISE_TRUST = 5.0  # rows' worth of belief, per state, that an agent's noise is uncorrelated
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """A Gaussian belief about each agent's W, in the plant's units.
+
+    Its error is `outputs @ (Σₖ ξₖ heads[:, k] + entries ∘ Ξ) @ inputs`, for standard normal
+    ξ and Ξ.
+
+    Attributes:
+        weights: (H, dx, n) the mean.
+        shared: (H, dx, n) the part of the mean that lies in the family's span.
+        noise: (H, dx, dx) the covariance of the noise.
+        stray: (H,) the agents that the family does not explain.
+        heads, entries, inputs, outputs: (H, k, dx, n), (H, dx, n), (H, n, n) and (dx, dx).
+    """
+
+    weights: Tensor
+    shared: Tensor
+    noise: Tensor
+    stray: Tensor
+    heads: Tensor
+    entries: Tensor
+    inputs: Tensor
+    outputs: Tensor
+
+    def __getitem__(self, agents: Tensor | slice) -> "Posterior":
+        return Posterior(**{k: v if k == "outputs" else v[agents] for k, v in vars(self).items()})
+
+    def uncertainty(self, metric: Tensor) -> Tensor:
+        """(H, n, n): `E[δWᵀ metric δW]` for the error δW, with `metric` (H, dx, dx)."""
+        metric = self.outputs.T @ metric @ self.outputs
+        own = (diagonal(metric)[:, :, None] * self.entries.square()).sum(1)
+        inner = self.heads.flatten(1, 2).mT @ (metric[:, None] @ self.heads).flatten(1, 2)
+        return self.inputs.mT @ (inner + torch.diag_embed(own)) @ self.inputs
+
+    def errors(self, normals: Tensor, right: Tensor) -> Tensor:
+        """(H, D, dx, m): draws of `δW @ right`, from `normals` (D, k + dx n) and (H, n, m)."""
+        agents, k, dx, n = self.heads.shape
+        draws = len(normals)
+        error = (normals[:, :k] @ self.heads.flatten(2)).view(agents, draws, dx, n)
+        error.addcmul_(self.entries[:, None], normals[:, k:].view(draws, dx, n))
+        error = error.flatten(1, 2) @ (self.inputs @ right)
+        return (error.view(agents, draws, dx, right.shape[-1]).mT @ self.outputs.T).mT
+
+
+def precision(modes: Modes, noise: Tensor, residual: Tensor) -> Tensor:
+    """(H, dx, n): one over the variance of each coefficient around the agent's shared part."""
+    return modes.excitation / torch.addcmul(noise[..., None], residual[..., None], modes.excitation)
+
+
+def rotate(basis: Tensor, modes: Modes) -> Tensor:
+    """(H, k, dx, n): the (dx, n, k) basis matrices along each agent's modes."""
+    dx, n, k = basis.shape
+    rotated = basis.permute(2, 0, 1).reshape(k * dx, n) @ modes.directions
+    return rotated.view(len(rotated), k, dx, n)
+
+
+def misfit_limit(modes: Modes, deviations: float) -> Tensor:
+    """(H,) a χ² that many standard deviations above what a member of the family shows."""
+    freedom = (modes.excitation > 0).sum((1, 2)).to(modes.excitation) * modes.coefficients.shape[1]
+    return freedom + deviations * (2 * freedom).sqrt() + deviations**2 / 2
+
+
+def infer(family: Family, moments: Moments, modes: Modes | None = None) -> Posterior:
+    """The posterior of each agent of `moments`, whose `modes` may be at hand already."""
+    coordinates = family.coordinates
+    if modes is None:
+        modes = modes_in(coordinates, usable(moments))
+    noise = family.noise * modes.noise_factors(family.noise)
+    rotated = rotate(family.basis, modes)
+    residual = (family.residual + family.doubt).expand_as(noise).clone()
+    gap, root, misfit = _fit_heads(modes, rotated, noise, residual)
+
+    stray = misfit > misfit_limit(modes, 3)
+    if stray.any():
+        part, usual = modes[stray], residual[stray]
+        for _ in range(2):
+            extra = _extra_variance(part, gap[stray], noise[stray], usual, coordinates.signal)
+            residual[stray] = usual + extra
+            refit = _fit_heads(part, rotated[stray], noise[stray], usual + extra)
+            gap[stray], root[stray], _ = refit
+
+    own = residual[..., None] * precision(modes, noise, residual)  # weight on the agent's own fit
+    rest = noise[..., None] / (noise[..., None] + residual[..., None] * modes.excitation)
+    heads = (root @ rotated[:, 1:].flatten(2)).view_as(rotated[:, 1:]) * rest[:, None]
+    inputs = modes.directions.mT @ coordinates.features
+    shared, outputs = modes.coefficients - gap, coordinates.outputs
+    trust = _NOISE_TRUST * noise.shape[1]
+    covariance = modes.scatter + torch.diag_embed(trust * noise)
+    covariance = covariance / (modes.freedom + trust)[:, None, None]
+    return Posterior(
+        weights=outputs @ (shared + own * gap) @ inputs,
+        shared=outputs @ shared @ inputs,
+        noise=outputs @ covariance @ outputs.T,
+        stray=stray,
+        heads=heads,
+        entries=(residual[..., None] * rest).sqrt(),
+        inputs=inputs,
+        outputs=outputs,
+    )
+
+
+def _fit_heads(
+    modes: Modes, rotated: Tensor, noise: Tensor, residual: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """What the heads leave of the coefficients, a root of the heads' covariance, and the χ²."""
+    weight = precision(modes, noise, residual).flatten(1)[:, None]
+    gap = (modes.coefficients - rotated[:, 0]).flatten(1)[:, None]
+    directions = rotated[:, 1:].flatten(2)
+    weighted = directions * weight
+    root = inverse_root(weighted @ directions.mT)
+    theta = gap @ weighted.mT @ root.mT @ root
+    gap = gap - theta @ directions
+    misfit = (weight * gap.square()).sum((1, 2)) + theta.square().sum((1, 2))
+    return gap.view_as(modes.coefficients), root, misfit
+
+
+def inverse_root(information: Tensor) -> Tensor:
+    """S with `SᵀS = (I + information)⁻¹`: the covariance of heads whose prior is N(0, I)."""
+    identity = eye_like(information)
+    guard = 1 + 1e-13 * diagonal(information)  # keeps Cholesky from failing by round-off
+    factor = torch.linalg.cholesky(information + torch.diag_embed(guard))
+    return torch.linalg.solve_triangular(factor, identity, upper=False)
+
+
+def _extra_variance(
+    modes: Modes, gap: Tensor, noise: Tensor, residual: Tensor, signal: Tensor
+) -> Tensor:
+    """(H, dx): the likeliest share of `signal` to add to a stray agent's residual variance."""
+    excited = modes.excitation > 0
+    best = gap.new_full((len(gap),), torch.inf)
+    extra = torch.zeros_like(residual)
+    for share in torch.logspace(-10, 0, 21, dtype=gap.dtype).tolist():
+        weight = precision(modes, noise, residual + share * signal)
+        surprise = torch.where(excited, weight * gap.square() - weight.log(), 0).sum((1, 2))
+        extra = torch.where((surprise < best)[:, None], share * signal, extra)
+        best = torch.minimum(best, surprise)
+    return extra

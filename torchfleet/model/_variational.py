@@ -1,0 +1,244 @@
+"""Variational PCA of the agents' dynamics: heads, then a "fleet" step on Φ, then the variances.
+
+Every fleet-wide quantity is a sum over agents. docs/controller.md gives the reasons.
+"""
+
+import torch
+from torch import Tensor
+
+from ..data._group import Group, fleet_sum, fleet_sums
+from ..data._linalg import diagonal, eye_like
+from ..data._random import normal
+from ._gauss_newton import gauss_newton
+from ._posterior import inverse_root, misfit_limit, precision, rotate
+from ._whitening import Coordinates, Modes
+
+_CAUTION = 0.5  # keeps the residual variance about a standard error above zero
+_LEAST_PATTERN = 1e-6  # so that an entry that seems constant can come back
+
+
+class VariationalPCA:
+    """The state of one fit, in white coordinates. The attributes are those of `Family`."""
+
+    def __init__(
+        self,
+        modes: Modes,
+        coordinates: Coordinates,
+        basis: Tensor,
+        residual: Tensor,
+        group: Group,
+    ) -> None:
+        self.modes, self.signal, self.group = modes, coordinates.signal, group
+        # From a row of W̃ to the plant's own entries, each times the size of its feature.
+        features = coordinates.features
+        self._entries = features * torch.linalg.inv(features).norm(dim=1)
+        self.pattern = torch.ones_like(basis[..., 0])
+        self.basis, self.residual = basis, residual
+        self.noise = torch.ones_like(residual)
+        self._factors = modes.noise_factors(self.noise)
+        self._present = (modes.excitation > 0).any(2)[:, 0].to(basis)
+        self._limit = misfit_limit(modes, 5)
+        self.agents = int(fleet_sum(group, self._present.sum()))
+        self._restart()
+
+    @property
+    def directions(self) -> int:
+        return self.basis.shape[2] - 1
+
+    def _restart(self) -> None:
+        """Forget the basis's error and its prior, after its columns have changed."""
+        dx, n, columns = self.basis.shape
+        self.covariance = self.basis.new_zeros(dx, n, columns, n, columns)
+        energy = (self._energy() / self.pattern[..., None]).sum((1, 2))
+        self._row_scale = energy / n + self.residual
+        self._support = (
+            (self._energy() / self._entry_scale()).sum().clamp(min=1).expand(columns - 1)
+        )
+
+    def _energy(self) -> Tensor:
+        """(dx, n, k): the directions' squared entries."""
+        return (self._entries.T @ self.basis[..., 1:]).square()
+
+    def _entry_scale(self) -> Tensor:
+        return (self._row_scale[:, None] * self.pattern)[..., None]
+
+    def round(self, prune: bool = True) -> float:
+        """Update everything once. Returns how far that moved the fit, in χ² per agent."""
+        modes = self.modes
+        dx, n, columns = self.basis.shape
+        weight = precision(modes, self.noise * self._factors, self.residual)
+        stacked = (modes.directions[:, None] * weight[:, :, None]).flatten(1, 2)
+        sigma = (stacked @ modes.directions.mT).view(-1, dx, n, n)
+
+        theta, spread, gap, variance = self._heads(weight, sigma)
+        member = self._membership(weight, gap, theta)
+        pull = member[:, None, None] * weight
+        gradient_sum = ((pull * gap) @ modes.directions.mT).flatten(1)
+        theta, spread = self._standardise(theta, spread, member)
+
+        # The "fleet" step of DFW at lr=1, with noise weights in Σ and E[θθᵀ] for θθᵀ.
+        spread = spread * member[:, None, None]
+        second = torch.baddbmm(spread, (member[:, None] * theta)[:, :, None], theta[:, None])
+        curvature, bias, gradient = fleet_sums(
+            self.group,
+            gauss_newton(second, sigma),
+            gauss_newton(spread, sigma),
+            -gradient_sum.T @ theta,
+        )
+        flat = self.basis.reshape(dx, -1, 1)
+        variances = self._prior_variances()
+        prior = torch.einsum("mj,ijk,lj->ikml", self._entries, 1 / variances, self._entries)
+        prior = torch.cat([eye_like(prior) / self.signal[:, None, None, None], prior], 1)
+        prior = torch.diag_embed(prior.permute(0, 2, 3, 1)).transpose(2, 3).reshape(curvature.shape)
+        gradient = gradient.view_as(flat) + (bias + prior) @ flat
+        curvature = curvature + prior
+        guard = 1e-13 * diagonal(curvature).amax(1, keepdim=True)
+        factor = torch.linalg.cholesky(curvature + guard[..., None] * eye_like(curvature))
+        covariance = torch.cholesky_inverse(factor)
+        step = covariance @ gradient
+        self.basis = (flat - step).view(dx, n, columns)
+        self.covariance = covariance.reshape(dx, n, columns, n, columns)
+
+        # How many entries of each row and column the data determine, rather than the prior.
+        errors = self.covariance.diagonal(dim1=2, dim2=4).permute(0, 3, 1, 2)[:, 1:]
+        errors = ((errors @ self._entries) * self._entries).sum(2).mT
+        support = (1 - errors / variances).clamp(min=1e-9)
+        moved = self._variances(weight, member, gap, variance, n + support.sum((1, 2)))
+        self._relevance(support, prune)
+        return float((step * gradient).sum() + moved) / max(1, self.agents)
+
+    def _heads(self, weight: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The mean and covariance of `[1; θ]`, what they leave of the coefficients, and its error."""
+        columns = self.basis.shape[2]
+        rotated = rotate(self.basis, self.modes)
+        gap = (self.modes.coefficients - rotated[:, 0]).flatten(1)[:, None]
+        directions = rotated[:, 1:].flatten(2)
+        weighted = directions * weight.flatten(1)[:, None]
+        # The basis's own error weighs on the heads too, and starves unsupported columns.
+        blocks = self.covariance.transpose(2, 3).reshape(-1, columns * columns)
+        doubt = (sigma.flatten(1) @ blocks).view(-1, columns, columns)
+        root = inverse_root(torch.baddbmm(doubt[:, 1:, 1:], weighted, directions.mT))
+        spread = root.mT @ root
+        theta = torch.baddbmm(-doubt[:, :1, 1:], gap, weighted.mT) @ spread
+        gap = torch.baddbmm(gap, theta, directions, alpha=-1).view_as(weight)
+        variance = (root @ directions).square().sum(1).view_as(weight)
+        pad = torch.nn.functional.pad
+        return pad(theta[:, 0], (1, 0), value=1.0), pad(spread, (1, 0, 1, 0)), gap, variance
+
+    def _membership(self, weight: Tensor, gap: Tensor, theta: Tensor) -> Tensor:
+        """(H,) 1 for an agent that the family explains, falling to 0 for one that it does not."""
+        size = theta[:, 1:].square().sum(1)
+        if self.agents >= 4 * theta.shape[1]:
+            # Judge an agent as if left out, or an outlier would earn a column to itself.
+            size = size / (1 - size / self.agents).clamp(min=0.05)
+        misfit = (weight * gap.square()).sum((1, 2)) + size
+        return self._present * (self._limit / misfit).clamp(max=1).square()
+
+    def _standardise(self, theta: Tensor, spread: Tensor, member: Tensor) -> tuple[Tensor, Tensor]:
+        """Centre and whiten the heads and sort the columns, changing no agent's fit."""
+        second = (member[:, None] * theta).T @ theta + (member[:, None, None] * spread).sum(0)
+        second = fleet_sum(self.group, second)
+        if not self.directions or not second[0, 0] > 0:
+            return theta, spread
+        second = second / second[0, 0]
+        mix = torch.linalg.cholesky(second + 1e-12 * torch.diag(second.diagonal()))
+        scaled = (self._entries.T @ self.basis @ mix[:, 1:] * self._entry_scale().rsqrt()).flatten(
+            0, 1
+        )
+        mix[:, 1:] = mix[:, 1:] @ torch.linalg.eigh(scaled.T @ scaled).eigenvectors.flip(1)
+        self.basis = self.basis @ mix
+        unmix = torch.linalg.inv(mix)
+        return theta @ unmix.T, (spread @ unmix.T).mT @ unmix.T
+
+    def _prior_variances(self) -> Tensor:
+        """(dx, n, k): of the directions' entries: a scale per entry times one per direction."""
+        energy = (self._energy() / self._entry_scale()).sum((0, 1))
+        self._column_scale = (energy / self._support).clamp(min=1e-14)
+        return self._entry_scale() * self._column_scale
+
+    def _relevance(self, support: Tensor, prune: bool) -> None:
+        """Refit the prior's scales, and drop the columns that the data do not support."""
+        if not self.directions:
+            return
+        energy, counts = (self._energy() / self._column_scale).sum(2), support.sum(2)
+        least = self.residual / self._column_scale.sum() / 3  # so that a quiet row can come back
+        self._row_scale = torch.maximum(energy.sum(1) / counts.sum(1), least)
+        self.pattern = (energy / self._row_scale[:, None] / counts).clamp(_LEAST_PATTERN, 1e3)
+        self._support = support.sum((0, 1))
+        kept = self._support > 1
+        if prune and not kept.all():
+            self._support = self._support[kept]
+            kept = torch.cat([kept.new_ones(1), kept])
+            self.basis = self.basis[..., kept]
+            self.covariance = self.covariance[:, :, kept][..., kept]
+
+    def _variances(
+        self, weight: Tensor, member: Tensor, gap: Tensor, variance: Tensor, spent: Tensor
+    ) -> Tensor:
+        """Refit the residual and the noise, allowing for the `spent` (dx,) degrees of freedom."""
+        modes = self.modes
+        noise = self.noise * self._factors
+        free = 1 - weight * variance
+        surprise = weight * gap.square()
+        from_noise = (1 - self.residual[:, None] * weight) * (modes.excitation > 0)
+        terms = [weight, weight.square(), weight * free, weight * surprise]
+        terms += [from_noise, from_noise * free, from_noise * surprise]
+        sums = (
+            (member @ torch.stack(terms, 1).flatten(1)).view(len(terms), *weight.shape[1:]).sum(2)
+        )
+        own = member @ (diagonal(modes.scatter) / noise)
+        sums, own, freedom = fleet_sums(self.group, sums, own, member @ modes.freedom)
+        total, squares, expected, seen, share, noise_expected, noise_seen = sums.clamp(min=1e-200)
+
+        expected = torch.maximum(expected - spent * squares / total, total / 100)
+        information = squares * expected / total
+        likeliest = self.residual + (seen - expected) / information
+        residual = (likeliest + (likeliest.square() + 4 * _CAUTION / information).sqrt()) / 2
+        residual = residual.clamp(self.residual / 30, self.signal)
+        moved = ((residual - self.residual).square() * information).sum()
+        self.residual = residual
+
+        used = spent * (1 - self.residual * squares / total).clamp(min=0)
+        noise_expected = torch.maximum(noise_expected - used, share / 100)
+        ratio = (own + noise_seen + 2) / (freedom + noise_expected)
+        self.noise = (self.noise * ratio.clamp(0.1, 10)).clamp(min=1e-9 * self.signal)
+        self.noise = torch.minimum(self.noise, self.signal)
+        return moved + ((ratio - 1).square() * (freedom + noise_expected)).sum()
+
+    def grow(self, count: int, always: bool = False) -> int:
+        """The spectral start: add up to `count` principal directions of what the basis misses."""
+        modes = self.modes
+        dx, n, _ = self.basis.shape
+        weight = precision(modes, self.noise * self._factors, self.residual)
+        gap = self._heads(weight, weight.new_zeros(len(weight), dx, n, n))[2]
+        # Every agent gets at most one vote, so a few strays are noise and many are a direction.
+        votes = ((gap * weight * self.residual.sqrt()[:, None]) @ modes.directions.mT).flatten(1)
+        expected = (self.residual[:, None] * weight).sum((1, 2))
+        excess = (votes.square().sum(1) / (2 * expected).clamp(min=1e-300)).clamp(min=1)
+        votes = votes / excess.sqrt()[:, None]
+        vectors = normal(0, "spectral start", dx * n, min(count + 2, dx * n)).to(votes)
+        for _ in range(5):
+            vectors = torch.linalg.qr(fleet_sum(self.group, votes.T @ (votes @ vectors))).Q
+        scores = votes @ vectors
+
+        # Regress the gaps on the scores, at the precision of a residual wide enough to hold them.
+        wide = self.residual * excess[:, None]
+        missed = gap * precision(modes, self.noise * self._factors, wide) * wide[..., None]
+        missed = (missed @ modes.directions.mT).flatten(1)
+        gram, cross, energy, whole = fleet_sums(
+            self.group,
+            scores.T @ scores,
+            missed.T @ scores,
+            votes.T @ scores,
+            votes.square().sum(0),
+        )
+        values, rotation = torch.linalg.eigh(gram)
+        kept = values > 1e-9 * values[-1]
+        rotation = (rotation[:, kept] * values[kept].rsqrt()).flip(1)[:, :count]
+        columns = (cross @ rotation / max(1, self.agents) ** 0.5).view(dx, n, -1)
+        explained = (energy @ rotation).square().sum(1).view(dx, n).sum(1)
+        left = 1 - explained / whole.view(dx, n).sum(1).clamp(min=1e-300)
+        self.basis = torch.cat([self.basis, columns], 2)
+        self.residual = self.residual * left.clamp(min=0.05)
+        self._restart()
+        return columns.shape[2]
