@@ -1,0 +1,80 @@
+"""From a model to an input: the LQR law of its linearisation, and a step beyond it."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..data._linalg import diagonal, eye_like
+from ..data._psi import jacobian
+from ._parts import Design, Estimate, Setup
+from ._riccati import solve
+
+Dynamics = Callable[[Tensor, Tensor], Tensor]  # (H, k, dx), (H, k, du) -> (H, k, dx)
+
+
+def certainty_equivalent(
+    setup: Setup, estimate: Estimate, agents: Tensor, step: int, solver: str
+) -> Design:
+    """Linearise the estimate at the origin, and solve its Riccati equation."""
+    K0, Q, R = setup.K0[agents], setup.Q[agents], setup.R[agents]
+    _, du, dx = K0.shape
+    origin = K0.new_zeros(1, dx + du)
+    if setup.features is None:
+        value, slopes = origin, eye_like(origin)[None]
+    else:
+        value, slopes = jacobian(setup.features, origin, dx)
+    finite = estimate.weights.isfinite().all((1, 2))
+    weights = torch.where(finite[:, None, None], estimate.weights, 0)
+    A, B = (weights @ slopes).split([dx, du], 2)
+    K, P, ok = solve(A.contiguous(), B.contiguous(), Q, R, solver)
+    ok = ok & finite
+    K, P = torch.where(ok[:, None, None], K, K0), torch.where(ok[:, None, None], P, Q)
+    return Design(agents, step, estimate, A, B, weights @ value[0], slopes, K, P, ok)
+
+
+def affine_terms(
+    A: Tensor, B: Tensor, drift: Tensor, R: Tensor, K: Tensor, P: Tensor
+) -> tuple[Tensor, Tensor]:
+    """For `x⁺ = A x + B u + drift`: the optimal `k` (H, du) in `u = K x + k`, and `p` (H, dx).
+
+    The cost-to-go is `xᵀPx + 2 pᵀx`.
+    """
+    closed, pushed = A + B @ K, P @ drift[..., None]
+    p = torch.linalg.solve_ex(eye_like(A) - closed.mT, closed.mT @ pushed).result
+    k = -torch.linalg.solve_ex(R + B.mT @ P @ B, B.mT @ (pushed + p)).result
+    return k[..., 0], p[..., 0]
+
+
+def steady_input(design: Design, R: Tensor) -> Tensor:
+    return affine_terms(design.A, design.B, design.drift, R, design.K, design.P)[0]
+
+
+def descend(f: Dynamics, x: Tensor, u: Tensor, R: Tensor, P: Tensor, p: Tensor) -> Tensor:
+    """From `u` (H, du), lower `uᵀRu + f(x,u)ᵀ P f(x,u) + 2 pᵀf(x,u)` by Gauss-Newton steps.
+
+    A step is kept only where it lowers that cost. One step is exact if f is affine in u. Slopes
+    are differences, so f need not be differentiable by torch.
+    """
+    du = u.shape[1]
+    x, u, p = x[:, None], u[:, None], p[:, None]
+
+    def cost(u: Tensor, x_next: Tensor) -> Tensor:
+        effort = ((u @ R) * u).sum(2, keepdim=True)
+        return effort + (torch.baddbmm(2 * p, x_next, P) * x_next).sum(2, keepdim=True)
+
+    x_next = f(x, u)
+    best = cost(u, x_next)
+    size = 1e-6 * (u.square() + (cost(0 * u, x_next).abs() + 1e-200) / diagonal(R)[:, None]).sqrt()
+    nudges, repeated = torch.diag_embed(size[:, 0]), x.expand(-1, du, -1)
+    for _ in range(2):
+        slopes = (f(repeated, u + nudges) - x_next) / size.mT  # (H, du, dx)
+        gradient = u @ R + torch.baddbmm(p, x_next, P) @ slopes.mT
+        step = torch.linalg.solve_ex(R + slopes @ P @ slopes.mT, gradient.mT).result.mT
+        trial = u - step.nan_to_num(0.0, 0.0, 0.0)
+        trial_next = f(x, trial)
+        trial_cost = cost(trial, trial_next)
+        better = trial_cost < best
+        u, x_next = torch.where(better, trial, u), torch.where(better, trial_next, x_next)
+        best = torch.where(better, trial_cost, best)
+    return u[:, 0]
