@@ -1,7 +1,36 @@
 """Learn to control a fleet of similar but unknown systems."""
 
+from . import features, fleets
+from .control._adaptive import AdaptiveLQR
+from .control._lqr import lqr, lqr_cost
 from .data._logs import read_logs
 from .data._moments import Moments
 from .data._transitions import Transitions
+from .model._basis import subspace_distance
+from .model._dfw import DFW
+from .model._dynamics import SharedDynamics
+from .model._fit import fit
+from .model._storage import load, save
+from .sim._linear import LinearFleet
+from .sim._nonlinear import NonlinearFleet
+from .sim._simulate import simulate
 
-__all__ = ["Moments", "Transitions", "read_logs"]
+__all__ = [
+    "DFW",
+    "AdaptiveLQR",
+    "LinearFleet",
+    "Moments",
+    "NonlinearFleet",
+    "SharedDynamics",
+    "Transitions",
+    "features",
+    "fit",
+    "fleets",
+    "load",
+    "lqr",
+    "lqr_cost",
+    "read_logs",
+    "save",
+    "simulate",
+    "subspace_distance",
+]

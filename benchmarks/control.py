@@ -1,0 +1,120 @@
+"""Excess cost of the default controller. `python benchmarks/control.py [SECTION...]`"""
+
+import math
+
+import torch
+from common import in_parallel, report, run_sections
+
+from torchfleet import AdaptiveLQR, LinearFleet, fleets, lqr, simulate
+
+SEEDS = range(10)
+HORIZON = 15360
+FAMILIES = ("cartpole", "aircraft", "motors", "thermal", "random", "unrelated")
+
+
+def play(fleet, steps, seed, make=AdaptiveLQR, **options):
+    controller = make(fleet.K0, fleet.Q, fleet.R, seed=seed, **options)
+    return simulate(fleet, controller, steps, seed=seed), controller
+
+
+def excess(*arguments, **options):
+    return play(*arguments, **options)[0].excess_cost[:, -1]
+
+
+def cartpole_job(seed):
+    fleet = fleets.cartpole(100, seed)
+    run, controller = play(fleet, HORIZON, seed)
+    newcomers = fleets.cartpole(10, seed + 1000)
+    with_prior = [
+        excess(newcomers[h], HORIZON, seed + 10 * h, prior=controller.model) for h in range(5, 10)
+    ]
+
+    others = fleets.unrelated(10, seed)
+    parts = [torch.cat([getattr(fleet, n)[:90], getattr(others, n)]) for n in ("A", "B", "K0")]
+    mixed = LinearFleet(parts[0], parts[1], fleet.Q, fleet.R, 0.1, parts[2])
+    alone = excess(fleet, HORIZON, seed, AdaptiveLQR.independent)
+    return run.excess_cost[:, -1], alone, torch.cat(with_prior), excess(mixed, HORIZON, seed)[:90]
+
+
+def cartpole():
+    """100 cartpoles, 15,360 steps, seeds 0 to 9"""
+    results = in_parallel(cartpole_job, [(seed,) for seed in SEEDS])
+    shared, alone, with_prior, mixed = map(torch.stack, zip(*results, strict=True))
+    report("default: mean", shared.mean(), at_most=400)
+    report("default: worst agent", shared.max(), at_most=5000)
+    report("independent: mean", alone.mean(), at_most=2600)
+    report("independent: worst agent", alone.max())
+    report("one new cartpole with a finished run as its prior: mean", with_prior.mean(), 300)
+    ratio = mixed.mean() / shared[:, :90].mean()
+    report("a tenth replaced by unrelated plants: the others' cost, as a ratio", ratio, 1.5)
+
+
+def change_job(seed):
+    fleet = fleets.cartpole(100, seed)
+    A, B = fleet.A.clone(), fleet.B.clone()
+    # Halving M doubles m/M, 1/M and the m/(M l) in (M + m)/(M l), where 1/l = -B[3] / B[1].
+    pole = -0.25 * B[:10, 3, 0] / B[:10, 1, 0]
+    A[:10, 1, 2] *= 2
+    A[:10, 3, 2] = 2 * A[:10, 3, 2] - pole
+    B[:10] *= 2
+    changed = LinearFleet(fleet.A, fleet.B, fleet.Q, fleet.R, 0.1, fleet.K0, changes={1000: (A, B)})
+    run = play(changed, 3000, seed)[0]
+    return run.excess_cost[:, -1] - run.excess_cost[:, run.times == 1000][:, 0]
+
+
+def change():
+    """ten of 100 carts lose half their mass at step 1,000; the next 2,000 steps"""
+    paid = torch.stack(in_parallel(change_job, [(seed,) for seed in SEEDS]))
+    report("the changed carts: mean", paid[:, :10].mean(), at_most=1000)
+    report("the changed carts: worst", paid[:, :10].max())
+    report("the others: mean", paid[:, 10:].mean())
+
+
+def in_other_units(fleet):
+    """States alternately in millimetres and degrees, and inputs in kilonewtons."""
+    dx = fleet.state_dim
+    x = torch.tensor([1000.0] * (dx // 2) + [180 / math.pi] * (dx - dx // 2), dtype=torch.float64)
+    u = 1e-3
+    return LinearFleet(
+        x[:, None] * fleet.A / x,
+        x[:, None] * fleet.B / u,
+        fleet.Q / x[:, None] / x,
+        fleet.R / u**2,
+        fleet.noise_std * x,
+        u * fleet.K0 / x,
+        noise_correlation=fleet.noise_correlation,
+    )
+
+
+def family_job(family, agents, seed):
+    fleet = getattr(fleets, family)(agents, seed)
+    run, controller = play(fleet, 2000, seed)
+    closed = fleet.A + fleet.B @ controller.K
+    optimum = (lqr(fleet.A, fleet.B, fleet.Q, fleet.R).P @ fleet.noise).diagonal(0, 1, 2).sum(1)
+    last = (run.cost[:, -1] - run.cost[:, -2]) / (run.times[-1] - run.times[-2])
+    diverged = (torch.linalg.eigvals(closed).abs().amax(1) >= 1) | (last > 100 * optimum)
+    alone = excess(fleet, 2000, seed, AdaptiveLQR.independent)
+    rescaled = excess(in_other_units(fleet), 2000, seed)
+    return torch.stack([run.excess_cost[:, -1], alone, rescaled, diverged.double()])
+
+
+def families(names=FAMILIES, sizes=(1, 5, 25, 100), total=200, first_seed=0):
+    """2,000 steps, 200 agents in all for each row, on paired seeds"""
+    print("family     agents    default  independent   difference ± s.e.  other units  diverged")
+    for family in names:
+        for agents in sizes:
+            jobs = [(family, agents, first_seed + seed) for seed in range(total // agents)]
+            results = torch.cat(in_parallel(family_job, jobs), 1)
+            shared, alone, rescaled, diverged = results.mean(1).tolist()
+            error = float((results[0] - results[1]).std() / total**0.5)
+            met = shared <= alone * (1 + 1e-9) + 2 * error and abs(rescaled / shared - 1) <= 0.1
+            print(
+                f"{family:<10}{agents:>7}{shared:>11.4g}{alone:>13.4g}{shared - alone:>13.3g} ± "
+                f"{error:<8.2g}{rescaled / shared:>9.3f}{round(diverged * total):>10}  "
+                + ("ok" if met and not diverged else "MISSED"),
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    run_sections(cartpole, change, families)

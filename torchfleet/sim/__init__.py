@@ -1,0 +1,1 @@
+"""What is true: plants, rollouts and regret."""

@@ -1,0 +1,131 @@
+"""Linear plants with known truth."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..control._lqr import lqr
+from ..control._lyapunov import is_stable
+from ..control._problem import Limits
+from ..data._checks import ArrayLike, as_tensor, check_shape, checked, name_agents, whole_number
+from ..data._linalg import diagonal
+from ..model._basis import span, thin_qr, vec
+from ._fleet import Fleet
+
+
+class Phase(NamedTuple):
+    """The dynamics from step `start` on, and what their optimal control costs."""
+
+    start: int
+    A: Tensor
+    B: Tensor
+    optimum: Tensor  # (H,) J(K*)
+    excess: Tensor  # (H, dx + du, dx + du): the excess cost as a quadratic form in [x; u]
+
+
+class LinearFleet(Fleet):
+    """`x⁺ = A x + B u + w` for each agent, at the cost `xᵀQx + uᵀRu` per step.
+
+    Args:
+        A, B: (H, dx, dx) and (H, dx, du).
+        Q, R: (dx, dx) and (du, du), with or without the agent axis.
+        noise_std: of the Gaussian w: a number, (dx,) or (H, dx). Zeros are allowed.
+        K0: (H, du, dx) or (du, dx) gains that stabilise, for `u = K0 x`; zero by default.
+        noise_correlation: (dx, dx) or (H, dx, dx); none by default.
+        x0: the first state: a number, (dx,) or (H, dx).
+        input_limits: inputs saturate at this bound on |u|, or at a tuple (low, high); each a
+            number, (du,) or (H, du).
+        changes: `{step: (A, B)}`: the dynamics that hold once that many steps have been taken.
+        phi: the true basis; by default an orthonormal basis of the span of every `vec([A B])`.
+
+    `fleet[agents]` is the fleet of some of the agents, with the same basis.
+    """
+
+    def __init__(
+        self,
+        A: ArrayLike,
+        B: ArrayLike,
+        Q: ArrayLike,
+        R: ArrayLike,
+        noise_std: ArrayLike,
+        K0: ArrayLike | None = None,
+        *,
+        noise_correlation: ArrayLike | None = None,
+        x0: ArrayLike = 0.0,
+        input_limits: Limits | None = None,
+        changes: Mapping[int, tuple[ArrayLike, ArrayLike]] | None = None,
+        phi: ArrayLike | None = None,
+    ) -> None:
+        single = getattr(A, "dtype", None) in (torch.float32, "float32")
+        A = as_tensor("A", A)
+        check_shape("A", A, ("H", "dx", "dx"))
+        agents, dx, _ = A.shape
+        self.A = checked("A", A, (agents, dx, dx)).detach().clone()
+        self.B = checked("B", B, (agents, dx, "du"), like=A).detach().clone()
+        shape = (agents, self.B.shape[2], dx)
+        gain = A.new_zeros(shape) if K0 is None else checked("K0", K0, shape, shape[1:], like=A)
+        super().__init__(Q, R, noise_std, gain.expand(shape), noise_correlation, x0, input_limits)
+        self._check_gain(self.A, self.B, "K0", given=K0 is not None)
+
+        self.changes: dict[int, tuple[Tensor, Tensor]] = {}
+        for step, pair in sorted((changes or {}).items()):
+            name = f"changes[{whole_number('changes (step)', step)}]"
+            if not isinstance(pair, tuple | list) or len(pair) != 2:
+                raise ValueError(f"{name}: expected a pair (A, B), found {type(pair).__name__}")
+            new_A = checked(f"{name} A", pair[0], self.A.shape, like=A).detach().clone()
+            new_B = checked(f"{name} B", pair[1], self.B.shape, like=A).detach().clone()
+            self._check_gain(new_A, new_B, f"K0 after {name}", given=K0 is not None)
+            self.changes[int(step)] = new_A, new_B
+
+        if phi is None:
+            self.phi = self._span(2.0**-23 if single else 2.0**-46)
+        else:
+            self.phi = span(checked("phi", phi, (dx * (dx + shape[1]), "rank"), like=A).detach())
+
+    def __getitem__(self, agents: Any) -> "LinearFleet":
+        agents = torch.arange(self.agents)[agents].reshape(-1)
+        changes = {step: (A[agents], B[agents]) for step, (A, B) in self.changes.items()}
+        options: dict[str, Any] = self._options(agents)
+        return LinearFleet(self.A[agents], self.B[agents], changes=changes, phi=self.phi, **options)
+
+    def step(self, x: Tensor, u: Tensor, time: int = 0) -> Tensor:
+        phase = self._phase(time)
+        return torch.baddbmm(phase.B.bmm(u[..., None]), phase.A, x[..., None])[..., 0]
+
+    def _phase(self, time: int) -> Phase:
+        return next(phase for phase in reversed(self._phases) if phase.start <= time)
+
+    @cached_property
+    def _phases(self) -> list[Phase]:
+        phases = []
+        for start, (A, B) in ({0: (self.A, self.B)} | self.changes).items():
+            K, P, _ = lqr(A, B, self.Q, self.R)
+            deviation = torch.cat([-K, torch.ones_like(self.R[:, 0]).diag_embed()], 2)
+            excess = deviation.mT @ (self.R + B.mT @ P @ B) @ deviation
+            phases.append(Phase(start, A, B, diagonal(P @ self.noise).sum(1), excess))
+        return phases
+
+    def _check_gain(self, A: Tensor, B: Tensor, name: str, given: bool) -> None:
+        unstable = ~is_stable(A + B @ self.K0)
+        if not unstable.any():
+            return
+        hint = "" if given else ". With no K0 the gain is zero, so give one for an unstable plant"
+        if is_stable((A - B @ self.K0)[unstable]).all():
+            hint = ". -K0 would: torchfleet plays u = K x, but MATLAB and python-control u = -K x"
+        raise ValueError(
+            f"{name}: expected gains that stabilise, found that they do not stabilise "
+            f"{name_agents(unstable)}{hint}"
+        )
+
+    def _span(self, eps: float) -> Tensor | None:
+        pairs = [(self.A, self.B), *self.changes.values()]
+        systems = torch.cat([vec(torch.cat(pair, 2)) for pair in pairs]).T
+        if not systems.any():
+            return None
+        # Judge the rank with every entry at the same size, so that units do not decide it.
+        size = systems.abs().amax(1, keepdim=True)
+        size = torch.where(size > 20 * eps * size.max(), size, size.max())
+        return thin_qr(size * span(systems / size, eps))[0]

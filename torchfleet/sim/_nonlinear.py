@@ -1,0 +1,81 @@
+"""Plants given by a batched step function."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..control._law import affine_terms, descend
+from ..control._lqr import lqr
+from ..control._problem import Limits
+from ..data._checks import ArrayLike, as_tensor, check_shape, checked
+from ._fleet import Fleet
+
+
+class NonlinearFleet(Fleet):
+    """`x⁺ = step(x, u) + w` for each agent, at the cost `xᵀQx + uᵀRu` per step.
+
+    There is no K* here. Regret is the cost less that of `reference`, which drives a twin of the
+    fleet from the same first state through the same noise. It can be negative.
+
+    Args:
+        step: maps states (H, dx) and inputs (H, du) to the next states (H, dx). It keeps no state.
+        K0: (H, du, dx) gains that stabilise near the origin, for `u = K0 x`.
+        reference: maps states (H, dx) to inputs (H, du). By default it is the control law of
+            `AdaptiveLQR`, told the true `step`.
+
+    The other arguments are those of `LinearFleet`.
+    """
+
+    def __init__(
+        self,
+        step: Callable[[Tensor, Tensor], ArrayLike],
+        Q: ArrayLike,
+        R: ArrayLike,
+        noise_std: ArrayLike,
+        K0: ArrayLike,
+        *,
+        noise_correlation: ArrayLike | None = None,
+        x0: ArrayLike = 0.0,
+        input_limits: Limits | None = None,
+        reference: Callable[[Tensor], ArrayLike] | None = None,
+    ) -> None:
+        K0 = checked("K0", K0, ("H", "du", "dx"))
+        super().__init__(Q, R, noise_std, K0, noise_correlation, x0, input_limits)
+        if not callable(step):
+            raise ValueError(f"step: expected a function of (x, u), found {type(step).__name__}")
+        self._step, self._reference = step, reference
+        checked("step(x, u)", self.step(self.x0, 0 * self.R[:, 0]), self.x0.shape)
+
+    def step(self, x: Tensor, u: Tensor, time: int = 0) -> Tensor:
+        x_next = as_tensor("step(x, u)", self._step(x.clone(), u.clone()), x).detach()
+        check_shape("step(x, u)", x_next, x.shape)
+        return x_next
+
+    def reference(self, x: Tensor) -> Tensor:
+        """(H, du): the inputs that regret is measured against, at the states `x` (H, dx)."""
+        if self._reference is not None:
+            return checked("reference(x)", self._reference(x), self.R.shape[:2], like=x)
+        K, k, P, p = self._law
+        return descend(self._steps, x, (K @ x[..., None])[..., 0] + k, self.R, P, p)
+
+    def _steps(self, x: Tensor, u: Tensor) -> Tensor:
+        return torch.stack(
+            [self.step(*pair) for pair in zip(x.unbind(1), u.unbind(1), strict=True)], 1
+        )
+
+    def _linearise(self) -> tuple[Tensor, Tensor, Tensor]:
+        """A, B and the drift at the origin, by central differences."""
+        dx, du = self.state_dim, self.input_dim
+        nudge = 1e-6 * torch.eye(dx + du).to(self.Q).expand(self.agents, -1, -1)
+        above, below = (self._steps(z[..., :dx], z[..., dx:]) for z in (nudge, -nudge))
+        slopes = (above - below).mT / 2e-6
+        return slopes[..., :dx], slopes[..., dx:], self.step(0 * self.x0, 0 * self.R[:, 0])
+
+    @cached_property
+    def _law(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        A, B, drift = self._linearise()
+        K, P, _ = lqr(A, B, self.Q, self.R)
+        k, p = affine_terms(A, B, drift, self.R, K, P)
+        return K, k, P, p

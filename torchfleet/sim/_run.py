@@ -1,0 +1,89 @@
+"""The figures of a simulation, and how they go to TensorBoard."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..control._loop import Loop
+from ..data._group import Group, fleet_sum
+from ..model._basis import subspace_distance
+
+
+@dataclass(frozen=True)
+class Run:
+    """What `simulate` measured.
+
+    Attributes:
+        times: (n,) the steps at which figures were taken; the last is `steps`.
+        cost: (H, n) the cumulative cost C_T.
+        regret: (H, n) `C_T - T J(K*)`, with J for the fleet's own noise.
+        excess_cost: (H, n) `Σ (u - K*x)ᵀ(R + BᵀPB)(u - K*x)`: regret without its noise and end
+            terms. For a `NonlinearFleet` both are the cost less that of its reference.
+        subspace_distance: (n,); 1 before the first fit; None with no shared or no true basis.
+        rank: (n,) of the shared basis; 0 before the first fit; None with no shared basis.
+        on_K0: (n,) how many agents play K0; None if the controller does not say.
+    """
+
+    times: Tensor
+    cost: Tensor
+    regret: Tensor
+    excess_cost: Tensor
+    subspace_distance: Tensor | None
+    rank: Tensor | None
+    on_K0: Tensor | None
+
+
+def record_times(steps: int) -> list[int]:
+    """At most 90 steps, which read well on both a linear and a logarithmic axis."""
+    times = np.concatenate([np.geomspace(1, steps, 30), np.linspace(0, steps, 61)[1:]])
+    return sorted({max(1, round(time)) for time in times.tolist()})
+
+
+def fleet_figures(
+    totals: Tensor, controller: Any, truth: Tensor | None, group: Group
+) -> dict[str, float]:
+    """The fleet-wide figures by their TensorBoard tags, from `totals` (3, H) of each agent."""
+    on_K0 = getattr(controller, "on_K0", None)
+    counts = totals.new_tensor([totals.shape[1], 0 if on_K0 is None else int(on_K0.sum())])
+    *sums, agents, parked = fleet_sum(group, torch.cat([totals.sum(1), counts])).tolist()
+    tags = ("cost/mean", "regret/mean", "excess_cost/mean")
+    figures = {tag: total / agents for tag, total in zip(tags, sums, strict=True)}
+    if totals.shape[1]:
+        figures["regret/agent_0"], figures["excess_cost/agent_0"] = totals[1:, 0].tolist()
+    if on_K0 is not None:
+        figures["agents_on_K0"] = parked
+    shares = controller.learner.shares if isinstance(controller, Loop) else True
+    if shares and hasattr(controller, "model"):
+        phi = getattr(controller.model, "phi", None)
+        figures["rank"] = 0 if phi is None else phi.shape[1]
+        if truth is not None and _models_matrices(controller, phi, truth):
+            distance = 1 if phi is None else subspace_distance(phi, truth)
+            figures["subspace_distance"] = float(distance)
+    return figures
+
+
+def _models_matrices(controller: Any, phi: Tensor | None, truth: Tensor) -> bool:
+    """With a feature map, Φ lives in another space than the true basis."""
+    if isinstance(controller, Loop):
+        return controller.setup.features is None
+    return phi is None or len(phi) == len(truth)
+
+
+def as_run(times: list[int], totals: Tensor, figures: list[dict[str, float]]) -> Run:
+    def series(tag: str, dtype: torch.dtype) -> Tensor | None:
+        if not all(tag in row for row in figures):
+            return None
+        return torch.tensor([row[tag] for row in figures], dtype=torch.float64).to(dtype)
+
+    return Run(
+        torch.tensor(times),
+        totals[0],
+        totals[1],
+        totals[2],
+        series("subspace_distance", torch.float64),
+        series("rank", torch.int64),
+        series("agents_on_K0", torch.int64),
+    )
