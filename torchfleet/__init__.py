@@ -11,6 +11,7 @@ from .model._dfw import DFW
 from .model._dynamics import SharedDynamics
 from .model._fit import fit
 from .model._storage import load, save
+from .sim._diagnose import diagnose
 from .sim._linear import LinearFleet
 from .sim._nonlinear import NonlinearFleet
 from .sim._simulate import simulate
@@ -23,6 +24,7 @@ __all__ = [
     "NonlinearFleet",
     "SharedDynamics",
     "Transitions",
+    "diagnose",
     "features",
     "fit",
     "fleets",
