@@ -18,6 +18,7 @@ class Family:
         residual: (dx,) the variance of the entries in each row of E.
         doubt: (dx,) the variance that the basis's own error adds to them.
         noise: (dx,) a typical agent's white noise variances.
+        trust: (2,) how alike the agents' noise is, as `noise_trust` gives it.
         phi: (dx n, rank) an orthonormal basis of the same span, in the plant's units.
         fingerprint: identifies the feature map.
         agents, rows: how many of each it was learned from.
@@ -28,6 +29,7 @@ class Family:
     residual: Tensor
     doubt: Tensor
     noise: Tensor
+    trust: Tensor
     phi: Tensor
     fingerprint: Tensor | None
     agents: int

@@ -9,6 +9,7 @@ from ..data._moments import Moments
 from ..data._random import normal
 from ._basis import thin_qr, vec
 from ._family import Family, unrelated
+from ._noise import noise_trust
 from ._posterior import Posterior, infer
 from ._variational import VariationalPCA
 from ._whitening import Coordinates, usable, whiten
@@ -72,6 +73,7 @@ def learn(
         pca.residual,
         errors.diagonal(dim1=1, dim2=2).sum(1),
         pca.noise,
+        pca.trust,
         _span(pca, errors, coordinates, rank),
         moments.fingerprint,
         int(agents),
@@ -93,7 +95,8 @@ def learn_alone(moments: Moments, group: Group = None) -> tuple[Family, Posterio
     signal = coordinates.signal
     basis = signal.new_zeros(*modes.coefficients.shape[1:], 1)
     phi, noise = basis.new_zeros(basis.numel(), 0), torch.ones_like(signal)
-    family = Family(coordinates, basis, signal, 0 * signal, noise, phi, moments.fingerprint, 0, 0)
+    trust, mark = noise_trust(modes, group), moments.fingerprint
+    family = Family(coordinates, basis, signal, 0 * signal, noise, trust, phi, mark, 0, 0)
     return family, infer(family, moments, modes)
 
 

@@ -8,8 +8,11 @@ from torch import Tensor
 from ..data._linalg import diagonal, eye_like
 from ..data._moments import Moments
 from ._family import Family
+from ._noise import noise_factors
 from ._whitening import Modes, modes_in, usable
 
+ITER=3
+_FEW = 10  # rows beyond those that an agent's own fit needs
 _NOISE_TRUST = 5.0  # rows' worth of belief, per state, that an agent's noise is uncorrelated
 
 
@@ -80,10 +83,24 @@ def infer(family: Family, moments: Moments, modes: Modes | None = None) -> Poste
     coordinates = family.coordinates
     if modes is None:
         modes = modes_in(coordinates, usable(moments))
-    noise = family.noise * modes.noise_factors(family.noise)
+    squares, freedom = diagonal(modes.scatter) / family.noise, modes.freedom[:, None]
+    noise = family.noise * noise_factors(family.trust, squares, freedom)
     rotated = rotate(family.basis, modes)
     residual = (family.residual + family.doubt).expand_as(noise).clone()
     gap, root, misfit = _fit_heads(modes, rotated, noise, residual)
+
+    # With few rows to spare, most of what is known of an agent's noise is in what its head leaves.
+    few = (modes.freedom < _FEW).nonzero()[:, 0]
+    part = modes[few]
+    for _ in range(ITER if len(few) else 0):
+        weight = precision(part, noise[few], residual[few])
+        from_noise = (1 - residual[few, :, None] * weight) * (part.excitation > 0)
+        variance = (root[few] @ rotated[few, 1:].flatten(2)).square().sum(1).view_as(weight)
+        seen = (from_noise * weight * gap[few].square()).sum(2) * noise[few] / family.noise
+        free = (from_noise * (1 - weight * variance)).sum(2)
+        factors = noise_factors(family.trust, squares[few] + seen, freedom[few] + free)
+        noise[few] = family.noise * factors
+        gap[few], root[few], misfit[few] = _fit_heads(part, rotated[few], noise[few], residual[few])
 
     stray = misfit > misfit_limit(modes, 3)
     if stray.any():

@@ -10,6 +10,7 @@ from ..data._group import Group, fleet_sum, fleet_sums
 from ..data._linalg import diagonal, eye_like
 from ..data._random import normal
 from ._gauss_newton import gauss_newton
+from ._noise import noise_factors, noise_trust
 from ._posterior import inverse_root, misfit_limit, precision, rotate
 from ._whitening import Coordinates, Modes
 
@@ -35,7 +36,8 @@ class VariationalPCA:
         self.pattern = torch.ones_like(basis[..., 0])
         self.basis, self.residual = basis, residual
         self.noise = torch.ones_like(residual)
-        self._factors = modes.noise_factors(self.noise)
+        self.trust = noise_trust(modes, group)
+        self._factors = noise_factors(self.trust, diagonal(modes.scatter), modes.freedom[:, None])
         self._present = (modes.excitation > 0).any(2)[:, 0].to(basis)
         self._limit = misfit_limit(modes, 5)
         self.agents = int(fleet_sum(group, self._present.sum()))
@@ -182,26 +184,30 @@ class VariationalPCA:
         surprise = weight * gap.square()
         from_noise = (1 - self.residual[:, None] * weight) * (modes.excitation > 0)
         terms = [weight, weight.square(), weight * free, weight * surprise]
-        terms += [from_noise, from_noise * free, from_noise * surprise]
+        terms += [from_noise, from_noise * free, from_noise * surprise, 1 - free]
         sums = (
             (member @ torch.stack(terms, 1).flatten(1)).view(len(terms), *weight.shape[1:]).sum(2)
         )
         own = member @ (diagonal(modes.scatter) / noise)
         sums, own, freedom = fleet_sums(self.group, sums, own, member @ modes.freedom)
-        total, squares, expected, seen, share, noise_expected, noise_seen = sums.clamp(min=1e-200)
+        sums = sums.clamp(min=1e-200)
+        total, squares, expected, seen, share, noise_expected, noise_seen, in_heads = sums
 
-        expected = torch.maximum(expected - spent * squares / total, total / 100)
+        # The heads and the basis both count the mixing of the columns as theirs.
+        agents = max(1, self.agents)
+        spent = (spent - in_heads * (1 + in_heads.sum() / agents) / agents).clamp(min=0)
+        expected = torch.maximum(expected - spent * squares / total, total / 20)
         information = squares * expected / total
         likeliest = self.residual + (seen - expected) / information
         residual = (likeliest + (likeliest.square() + 4 * _CAUTION / information).sqrt()) / 2
-        residual = residual.clamp(self.residual / 30, self.signal)
+        residual = residual.clamp(self.residual / 30, torch.minimum(3 * self.residual, self.signal))
         moved = ((residual - self.residual).square() * information).sum()
         self.residual = residual
 
         used = spent * (1 - self.residual * squares / total).clamp(min=0)
         noise_expected = torch.maximum(noise_expected - used, share / 100)
         ratio = (own + noise_seen + 2) / (freedom + noise_expected)
-        self.noise = (self.noise * ratio.clamp(0.1, 10)).clamp(min=1e-9 * self.signal)
+        self.noise = (self.noise * ratio.clamp(0.1, 10)).clamp(min=1e-11 * self.signal)
         self.noise = torch.minimum(self.noise, self.signal)
         return moved + ((ratio - 1).square() * (freedom + noise_expected)).sum()
 

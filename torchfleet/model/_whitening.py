@@ -5,13 +5,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..data._group import Group, fleet_sums
+from ..data._group import Group, fleet_sum, fleet_sums
 from ..data._linalg import diagonal, eye_like, unit_diagonal
 from ..data._moments import Moments
 
-_QUIETEST = 1e-9  # the variance given to a state without noise, as a share of its signal
+_QUIETEST = 1e-11  # the variance given to a state without noise, as a share of its signal
+BAR=4
+_BINS = 100
 _ROUND_OFF = 1e-13  # of a difference of moments, relative to them
-_AGENT_TRUST, _STATE_TRUST = 8.0, 12.0  # rows' worth of belief that an agent's noise is typical
+
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,11 +24,13 @@ class Coordinates:
         features: (n, n) whitens ψ.
         outputs: (dx, dx) lower triangular, a factor of the typical noise covariance.
         signal: (dx,) the mean square of each white output, which bounds its row of W̃.
+        floor: (dx,) the least noise variance of each state, in the plant's units.
     """
 
     features: Tensor
     outputs: Tensor
     signal: Tensor
+    floor: Tensor
 
     def raw(self, white: Tensor) -> Tensor:
         return self.outputs @ white @ self.features
@@ -58,14 +62,6 @@ class Modes:
 
     def __getitem__(self, agents: Tensor) -> "Modes":
         return Modes(*(value[agents] for value in vars(self).values()))
-
-    def noise_factors(self, typical: Tensor) -> Tensor:
-        """(H, dx): each agent's noise variances over the `typical` (dx,) ones, shrunk towards 1."""
-        ratio, freedom = diagonal(self.scatter) / typical, self.freedom[:, None]
-        agent = (_AGENT_TRUST + ratio.sum(1, keepdim=True)) / (
-            _AGENT_TRUST + freedom * len(typical)
-        )
-        return (_STATE_TRUST * agent + ratio) / (_STATE_TRUST + freedom)
 
 
 def usable(moments: Moments) -> Moments:
@@ -101,12 +97,12 @@ def whiten(moments: Moments, group: Group) -> tuple[Coordinates, Modes]:
     outputs = torch.linalg.cholesky(noise)
     inverse = _inverse(outputs)
     signal = (inverse @ energy @ inverse.T).diagonal().clamp(min=1)
-    return Coordinates(features, outputs, signal), _white_outputs(modes, inverse)
+    coordinates = Coordinates(features, outputs, signal, _QUIETEST * level)
+    return coordinates, _white_outputs(modes, coordinates)
 
 
 def modes_in(coordinates: Coordinates, moments: Moments) -> Modes:
-    modes = _least_squares(moments, coordinates.features)
-    return _white_outputs(modes, _inverse(coordinates.outputs))
+    return _white_outputs(_least_squares(moments, coordinates.features), coordinates)
 
 
 def _inverse(triangle: Tensor) -> Tensor:
@@ -137,26 +133,30 @@ def _outer(vectors: Tensor) -> Tensor:
     return vectors[..., :, None] * vectors[..., None, :]
 
 
-def _white_outputs(modes: Modes, inverse: Tensor) -> Modes:
-    coefficients, scatter = inverse @ modes.coefficients, inverse @ modes.scatter @ inverse.T
+def _white_outputs(modes: Modes, coordinates: Coordinates) -> Modes:
+    inverse = _inverse(coordinates.outputs)
+    scatter = modes.scatter + modes.freedom[:, None, None] * coordinates.floor.diag()
+    coefficients, scatter = inverse @ modes.coefficients, inverse @ scatter @ inverse.T
     return Modes(modes.directions, modes.excitation, coefficients, scatter, modes.freedom)
 
 
 def _typical(covariances: Tensor, weight: Tensor, group: Group) -> tuple[Tensor, Tensor]:
     """A weighted mean of (H, k, k) that a few wild agents cannot move, and the total weight.
 
-    Each agent is scaled down until its variances are within 30 times the fleet's medians. Those
-    come from reweighted means of logarithms, because only sums may cross between processes.
+    Each agent is scaled down until none of its variances is far above all but the largest 15% of
+    the fleet's. That bar comes from a histogram, because only sums may cross between processes.
     """
     variances = diagonal(covariances)
-    present = (variances > 0) * weight[:, None].clamp(max=1)
+    present = ((variances > 0) & (weight[:, None] > 0)).to(variances)
     logs = torch.where(variances > 0, variances, 1).log()
-    pull = present
-    for _ in range(6):
-        total, mass = fleet_sums(group, (pull * logs).sum(0), pull.sum(0))
-        offset = logs - total / mass.clamp(min=1e-300)
-        pull = present / offset.abs().clamp(min=1)
-    excess = (offset * (present > 0)).amax(1).exp() / 30
+    total, count = fleet_sums(group, (present * logs).sum(0), present.sum(0))
+    logs = logs - total / count.clamp(min=1)
+    bins = (logs / 2).round().clamp(-_BINS, _BINS).long() + _BINS
+    histogram = logs.new_zeros(2 * _BINS + 1, logs.shape[1]).scatter_add_(0, bins, present)
+    below = fleet_sum(group, histogram).cumsum(0)
+    tame = torch.minimum(0.85 * count, count - 1).floor().clamp(min=1)
+    bar = 2.0 * ((below < tame).sum(0) - _BINS) + BAR
+    excess = ((logs - bar) * present).amax(1).exp()
     shrunk = weight / excess.clamp(min=1)
     total, mass = fleet_sums(group, (shrunk[:, None, None] * covariances).sum(0), weight.sum())
     return total / mass.clamp(min=1), mass

@@ -1,5 +1,7 @@
 """What every simulated fleet has: costs, noise, a first state and limits on its inputs."""
 
+from typing import Any
+
 from torch import Tensor
 
 from ..control._problem import Limits, cost_matrix, costs, input_bounds, per_agent
@@ -62,6 +64,10 @@ class Fleet:
         sizes = f"agents={self.agents}, state_dim={self.state_dim}, input_dim={self.input_dim}"
         return f"{type(self).__name__}({sizes})"
 
+    def __getitem__(self, agents: Any) -> "Fleet":
+        """The fleet of some of the agents."""
+        raise NotImplementedError
+
     def step(self, x: Tensor, u: Tensor, time: int = 0) -> Tensor:
         """(H, dx): the state after `x` (H, dx) and `u` (H, du), before noise and without limits."""
         raise NotImplementedError
@@ -74,7 +80,7 @@ class Fleet:
     def _saturate(self, u: Tensor) -> Tensor:
         return u if self.input_limits is None else u.clamp(*self.input_limits)
 
-    def _options(self, agents: Tensor) -> dict[str, object]:
+    def _options(self, agents: Tensor) -> dict[str, Any]:
         """The shared constructor arguments, for some of the agents."""
         names = ("Q", "R", "noise_std", "K0", "x0", "noise_correlation")
         options = {n: getattr(self, n)[agents] for n in names if getattr(self, n) is not None}

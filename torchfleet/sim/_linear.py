@@ -88,7 +88,7 @@ class LinearFleet(Fleet):
     def __getitem__(self, agents: Any) -> "LinearFleet":
         agents = torch.arange(self.agents)[agents].reshape(-1)
         changes = {step: (A[agents], B[agents]) for step, (A, B) in self.changes.items()}
-        options: dict[str, Any] = self._options(agents)
+        options = self._options(agents)
         return LinearFleet(self.A[agents], self.B[agents], changes=changes, phi=self.phi, **options)
 
     def step(self, x: Tensor, u: Tensor, time: int = 0) -> Tensor:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -47,6 +48,21 @@ class NonlinearFleet(Fleet):
             raise ValueError(f"step: expected a function of (x, u), found {type(step).__name__}")
         self._step, self._reference = step, reference
         checked("step(x, u)", self.step(self.x0, 0 * self.R[:, 0]), self.x0.shape)
+
+    def __getitem__(self, agents: Any) -> "NonlinearFleet":
+        """Some of the agents. `step` still runs on the whole fleet, with the others at rest."""
+        agents = torch.arange(self.agents)[agents].reshape(-1)
+        if len(agents.unique()) != len(agents):
+            raise ValueError("agents: expected each agent at most once, found one repeated")
+
+        def padded(part: Tensor) -> Tensor:
+            return part.new_zeros(self.agents, part.shape[1]).index_copy(0, agents, part)
+
+        return NonlinearFleet(
+            lambda x, u: self.step(padded(x), padded(u))[agents],
+            reference=self._reference and (lambda x: self.reference(padded(x))[agents]),
+            **self._options(agents),
+        )
 
     def step(self, x: Tensor, u: Tensor, time: int = 0) -> Tensor:
         x_next = as_tensor("step(x, u)", self._step(x.clone(), u.clone()), x).detach()
