@@ -89,7 +89,7 @@ def motors(agents: int = 100, seed: int = 0) -> LinearFleet:
 
 
 def thermal(agents: int = 100, seed: int = 0) -> LinearFleet:
-    """Four rooms in a row, with a heater at each end: stable, slow, and with `K0 = 0`. Rank 4.
+    """Four rooms in a row, with a heater at each end: stable, slow, and with `K0 = 0`. Rank 3.
 
     Insulation, coupling and heater power vary. The noise is correlated, as weather is, and ten
     times larger in some buildings than in others.

@@ -42,14 +42,17 @@ class BalancedSchedule(Schedule):
         """Before the first model, raise exploration from nearly nothing until it shows."""
         if self.first_motion is None:
             return
-        K0, moved = self.setup.K0, data.x_next - data.x
-        motion = ((moved @ (self.setup.Q + K0.mT @ self.setup.R @ K0)) * moved).sum(2).amax(1)
+        moved = data.x_next - data.x
+        answer = moved @ self.setup.K0.mT
+        effort = ((answer @ self.setup.R) * answer).sum(2).amax(1)
+        motion = effort + ((moved @ self.setup.Q) * moved).sum(2).amax(1)
         first = self.first_motion == 0
         self.first_motion = torch.where(first, motion, self.first_motion)
         # If inputs are cheap, exploration sized by R alone would throw the state far.
-        change = torch.where(motion > 0, 100 * self.first_motion / motion, 1).clamp(0.01, 30)
+        start = torch.where(effort > 0, torch.minimum(effort, 1e-3 * motion), 1e-4 * motion)
+        change = torch.where(motion > 0, 30 * self.first_motion / motion, 1).clamp(max=30)
         level = torch.minimum(self.level * change, _BLIND * self.first_motion)
-        self.level = torch.where(first, 1e-3 * motion, level).nan_to_num(0.0, 0.0)
+        self.level = torch.where(first, start, level).nan_to_num(0.0, 0.0)
 
     def exploration(self, epoch: int, design: Design | None, learned: Tensor) -> Tensor:
         if design is None:

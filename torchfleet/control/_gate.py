@@ -59,7 +59,7 @@ class StabilityGate(Safeguard):
             A, B, K = design.A[agents], design.B[agents], K[agents]
             right = design.slopes @ torch.cat([eye_like(A).expand_as(A), K], 1)
             errors, closed = posterior[agents].errors(half, right), (A + B @ K)[:, None]
-            return is_stable(torch.cat([closed + errors, closed - errors], 1), squarings=20)
+            return is_stable(torch.cat([closed + errors, closed - errors], 1))
 
         K0 = self.setup.K0[design.agents]
         for agents in admitted.nonzero()[:, 0].split(1 + _NUMBERS_AT_ONCE // half.numel()):

@@ -9,7 +9,7 @@ SQUARINGS = 40  # a spectral radius within about 1e-11 of 1 counts as unstable
 
 
 @torch.no_grad()
-def is_stable(closed_loop: Tensor, squarings: int = SQUARINGS) -> Tensor:
+def is_stable(closed_loop: Tensor) -> Tensor:
     """(...,) whether each (..., n, n) matrix has spectral radius below 1.
 
     A power of norm below 1 proves that it has, and one whose trace passes n that it has not.
@@ -19,7 +19,7 @@ def is_stable(closed_loop: Tensor, squarings: int = SQUARINGS) -> Tensor:
     stable = torch.zeros(len(power), dtype=torch.bool, device=power.device)
     undecided = torch.arange(len(power), device=power.device)
     first = 6
-    for count in (first, *[2] * ((squarings - first + 1) // 2)):
+    for count in (first, *[2] * ((SQUARINGS - first) // 2)):
         for _ in range(count):
             power = power.bmm(power)
         size = torch.linalg.vector_norm(power, dim=(1, 2))

@@ -23,6 +23,12 @@ def thin_qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return q * signs, r * signs[:, None]
 
 
+def fixed_signs(columns: Tensor) -> Tensor:
+    """(k,) signs for eigenvectors (p, k), whose own signs can flip with round-off."""
+    probe = torch.arange(1, len(columns) + 1).to(columns).square().sin()
+    return torch.ones_like(columns[0]).copysign(probe @ columns)
+
+
 def span(columns: Tensor, eps: float = 2.0**-52) -> Tensor:
     """An orthonormal basis of the span of `columns`, which are exact to a relative `eps`."""
     columns = columns / columns.norm(dim=0).clamp(min=torch.finfo(columns.dtype).tiny)

@@ -5,9 +5,10 @@ from torch import Tensor
 
 from ..data._group import Group, fleet_sums
 from ..data._limits import check_numbers
+from ..data._linalg import eye_like
 from ..data._moments import Moments
 from ..data._random import normal
-from ._basis import thin_qr, vec
+from ._basis import fixed_signs, thin_qr, vec
 from ._family import Family, unrelated
 from ._noise import noise_trust
 from ._posterior import Posterior, infer
@@ -44,17 +45,20 @@ def learn(
             if pca.round(prune=rank is None) < tolerance and done >= 2:
                 break
 
-    signal = coordinates.signal
-    if start is None:
-        pca = VariationalPCA(modes, coordinates, signal.new_zeros(dx, n, 1), signal, group)
-        settle(_ROUNDS)
-    else:
+    signal, features = coordinates.signal, coordinates.features
+    # Physics makes many entries of [A B] the same in every agent. The weights of nonlinear
+    # features are too collinear to be judged one by one, so their white versions are.
+    plain = n <= dx + moments.input_dim + 1
+    entries = features * torch.linalg.inv(features).norm(dim=1) if plain else eye_like(features)
+    basis, residual = signal.new_zeros(dx, n, 1), signal
+    if start is not None:
         basis = coordinates.white(start.coordinates.raw(start.basis.permute(2, 0, 1)))
+        basis = basis.permute(1, 2, 0).contiguous()
         change = (start.coordinates.outputs.diagonal() / coordinates.outputs.diagonal()).square()
         residual = torch.minimum(start.residual * change, signal)
-        pca = VariationalPCA(
-            modes, coordinates, basis.permute(1, 2, 0).contiguous(), residual, group
-        )
+    pca = VariationalPCA(modes, signal, entries, basis, residual, group)
+    if start is None:
+        settle(_ROUNDS)
 
     most = min(rank or MAX_FOUND_RANK, dx * n, pca.agents - (2 if rank is None else 1))
     for _ in range(10 if thorough else 1):
@@ -118,5 +122,4 @@ def _span(
     white = (pca.basis @ mix[:, :rank]).permute(2, 0, 1)
     spare = normal(0, "spare columns", rank - len(white), dx, n).to(white)
     phi = thin_qr(vec(coordinates.raw(torch.cat([white, spare]))).T)[0]
-    # The sign of a singular vector is arbitrary, and must not depend on round-off.
-    return phi * (normal(0, "signs", dx * n).to(phi) @ phi).sign()
+    return phi * fixed_signs(phi)

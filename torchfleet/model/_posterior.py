@@ -11,7 +11,6 @@ from ._family import Family
 from ._noise import noise_factors
 from ._whitening import Modes, modes_in, usable
 
-ITER=3
 _FEW = 10  # rows beyond those that an agent's own fit needs
 _NOISE_TRUST = 5.0  # rows' worth of belief, per state, that an agent's noise is uncorrelated
 
@@ -28,7 +27,8 @@ class Posterior:
         shared: (H, dx, n) the part of the mean that lies in the family's span.
         noise: (H, dx, dx) the covariance of the noise.
         stray: (H,) the agents that the family does not explain.
-        heads, entries, inputs, outputs: (H, k, dx, n), (H, dx, n), (H, n, n) and (dx, dx).
+        heads, entries: (H, k, dx, n) and (H, dx, n), along the `directions` (H, n, n) of `Modes`.
+        inputs, outputs: (H, n, n) and (dx, dx).
     """
 
     weights: Tensor
@@ -37,6 +37,7 @@ class Posterior:
     stray: Tensor
     heads: Tensor
     entries: Tensor
+    directions: Tensor
     inputs: Tensor
     outputs: Tensor
 
@@ -55,7 +56,9 @@ class Posterior:
         agents, k, dx, n = self.heads.shape
         draws = len(normals)
         error = (normals[:, :k] @ self.heads.flatten(2)).view(agents, draws, dx, n)
-        error.addcmul_(self.entries[:, None], normals[:, k:].view(draws, dx, n))
+        # Turned to the modes, so that the draws do not depend on how eigh chose among equal ones.
+        turned = normals[:, k:].reshape(draws * dx, n) @ self.directions
+        error.addcmul_(self.entries[:, None], turned.view_as(error))
         error = error.flatten(1, 2) @ (self.inputs @ right)
         return (error.view(agents, draws, dx, right.shape[-1]).mT @ self.outputs.T).mT
 
@@ -92,14 +95,15 @@ def infer(family: Family, moments: Moments, modes: Modes | None = None) -> Poste
     # With few rows to spare, most of what is known of an agent's noise is in what its head leaves.
     few = (modes.freedom < _FEW).nonzero()[:, 0]
     part = modes[few]
-    for _ in range(ITER if len(few) else 0):
+    for _ in range(3 if len(few) else 0):
         weight = precision(part, noise[few], residual[few])
         from_noise = (1 - residual[few, :, None] * weight) * (part.excitation > 0)
         variance = (root[few] @ rotated[few, 1:].flatten(2)).square().sum(1).view_as(weight)
         seen = (from_noise * weight * gap[few].square()).sum(2) * noise[few] / family.noise
         free = (from_noise * (1 - weight * variance)).sum(2)
         factors = noise_factors(family.trust, squares[few] + seen, freedom[few] + free)
-        noise[few] = family.noise * factors
+        # Real noise comes in bursts, so a few quiet rows do not show that an agent is quiet.
+        noise[few] = family.noise * factors.clamp(min=1)
         gap[few], root[few], misfit[few] = _fit_heads(part, rotated[few], noise[few], residual[few])
 
     stray = misfit > misfit_limit(modes, 3)
@@ -126,6 +130,7 @@ def infer(family: Family, moments: Moments, modes: Modes | None = None) -> Poste
         stray=stray,
         heads=heads,
         entries=(residual[..., None] * rest).sqrt(),
+        directions=modes.directions,
         inputs=inputs,
         outputs=outputs,
     )

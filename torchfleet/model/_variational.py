@@ -9,30 +9,34 @@ from torch import Tensor
 from ..data._group import Group, fleet_sum, fleet_sums
 from ..data._linalg import diagonal, eye_like
 from ..data._random import normal
+from ._basis import fixed_signs
 from ._gauss_newton import gauss_newton
 from ._noise import noise_factors, noise_trust
 from ._posterior import inverse_root, misfit_limit, precision, rotate
-from ._whitening import Coordinates, Modes
+from ._whitening import Modes
 
 _CAUTION = 0.5  # keeps the residual variance about a standard error above zero
 _LEAST_PATTERN = 1e-6  # so that an entry that seems constant can come back
 
 
 class VariationalPCA:
-    """The state of one fit, in white coordinates. The attributes are those of `Family`."""
+    """The state of one fit, in white coordinates. The attributes are those of `Family`.
+
+    `entries` (n, n) takes a row of W̃ to the coordinates in which each entry gets a prior scale of
+    its own, so that entries in which the agents do not differ are found.
+    """
 
     def __init__(
         self,
         modes: Modes,
-        coordinates: Coordinates,
+        signal: Tensor,
+        entries: Tensor,
         basis: Tensor,
         residual: Tensor,
         group: Group,
     ) -> None:
-        self.modes, self.signal, self.group = modes, coordinates.signal, group
-        # From a row of W̃ to the plant's own entries, each times the size of its feature.
-        features = coordinates.features
-        self._entries = features * torch.linalg.inv(features).norm(dim=1)
+        self.modes, self.signal, self.group = modes, signal, group
+        self._entries = entries
         self.pattern = torch.ones_like(basis[..., 0])
         self.basis, self.residual = basis, residual
         self.noise = torch.ones_like(residual)
@@ -110,7 +114,7 @@ class VariationalPCA:
         return float((step * gradient).sum() + moved) / max(1, self.agents)
 
     def _heads(self, weight: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The mean and covariance of `[1; θ]`, what they leave of the coefficients, and its error."""
+        """The mean and covariance of `[1; θ]`; the gap that they leave, and its variance."""
         columns = self.basis.shape[2]
         rotated = rotate(self.basis, self.modes)
         gap = (self.modes.coefficients - rotated[:, 0]).flatten(1)[:, None]
@@ -147,7 +151,8 @@ class VariationalPCA:
         scaled = (self._entries.T @ self.basis @ mix[:, 1:] * self._entry_scale().rsqrt()).flatten(
             0, 1
         )
-        mix[:, 1:] = mix[:, 1:] @ torch.linalg.eigh(scaled.T @ scaled).eigenvectors.flip(1)
+        turn = torch.linalg.eigh(scaled.T @ scaled).eigenvectors.flip(1)
+        mix[:, 1:] = mix[:, 1:] @ (turn * fixed_signs(scaled @ turn))
         self.basis = self.basis @ mix
         unmix = torch.linalg.inv(mix)
         return theta @ unmix.T, (spread @ unmix.T).mT @ unmix.T

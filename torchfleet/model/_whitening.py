@@ -10,10 +10,8 @@ from ..data._linalg import diagonal, eye_like, unit_diagonal
 from ..data._moments import Moments
 
 _QUIETEST = 1e-11  # the variance given to a state without noise, as a share of its signal
-BAR=4
 _BINS = 100
 _ROUND_OFF = 1e-13  # of a difference of moments, relative to them
-
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,7 +153,7 @@ def _typical(covariances: Tensor, weight: Tensor, group: Group) -> tuple[Tensor,
     histogram = logs.new_zeros(2 * _BINS + 1, logs.shape[1]).scatter_add_(0, bins, present)
     below = fleet_sum(group, histogram).cumsum(0)
     tame = torch.minimum(0.85 * count, count - 1).floor().clamp(min=1)
-    bar = 2.0 * ((below < tame).sum(0) - _BINS) + BAR
+    bar = 2.0 * ((below < tame).sum(0) - _BINS) + 7  # about a thousand times
     excess = ((logs - bar) * present).amax(1).exp()
     shrunk = weight / excess.clamp(min=1)
     total, mass = fleet_sums(group, (shrunk[:, None, None] * covariances).sum(0), weight.sum())

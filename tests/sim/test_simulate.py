@@ -1,0 +1,127 @@
+import numpy as np
+import pytest
+import torch
+from reference import Recorder, gain
+
+from torchfleet import AdaptiveLQR, LinearFleet, NonlinearFleet, fleets, simulate
+from torchfleet.features import Affine
+
+CARTS = fleets.cartpole(10)
+CHANGED = LinearFleet(
+    CARTS.A, CARTS.B, CARTS.Q, CARTS.R, 0.1, CARTS.K0, changes={201: (CARTS.A, 1.8 * CARTS.B)}
+)
+
+
+def default(fleet, **options):
+    return AdaptiveLQR(fleet.K0, fleet.Q, fleet.R, solver="doubling", **options)
+
+
+def paper(fleet, **options):
+    return AdaptiveLQR.paper(fleet.K0, fleet.Q, fleet.R, 5, 500, dfw_steps=5, **options)
+
+
+@pytest.mark.parametrize(
+    "fleet, make",
+    [
+        (CARTS, lambda f: paper(f, phi0=f.phi, state_bound=4)),
+        (CARTS, lambda f: paper(f, gain_bound=1e9)),
+        (CARTS, lambda f: paper(f, phi0=f.phi, as_printed=True, split_samples=True)),
+        (CHANGED, default),
+        (fleets.thermal(5), lambda f: default(f, features=Affine())),
+    ],
+)
+def test_blocks_equal_single_steps(fleet, make):
+    fast, slow = make(fleet), make(fleet)
+    blocks, steps = simulate(fleet, fast, 500, seed=2), simulate(fleet, Recorder(slow), 500, seed=2)
+    torch.testing.assert_close(blocks.cost, steps.cost, rtol=1e-6, atol=0)
+    torch.testing.assert_close(fast.K, slow.K, rtol=1e-5, atol=1e-6)
+    assert torch.equal(fast.on_K0, slow.on_K0)
+
+
+def test_an_abort_inside_a_block_takes_effect_at_its_step():
+    fast, slow = (paper(CARTS, phi0=CARTS.phi, state_bound=4) for _ in range(2))
+    recorder = Recorder(slow)
+    run, _ = simulate(CARTS, fast, 500), simulate(CARTS, recorder, 500)
+    x, u, _ = recorder.arrays()
+    aborted = np.maximum.accumulate((x**2).sum(2) >= 16 * np.log(500), 1)
+    on_K0 = np.isclose(u, x @ CARTS.K0.mT.numpy(), rtol=1e-12, atol=0)[..., 0]
+    assert 0 < aborted[:, -1].sum() < 10 and (aborted == on_K0).all()
+    np.testing.assert_allclose(run.cost[:, -1], (x**2).sum((1, 2)) + (u**2).sum((1, 2)), rtol=1e-9)
+
+
+def test_regret_is_excess_cost_plus_noise_and_end_terms():
+    base = fleets.thermal(4)
+    Q, R, x0 = np.diag([1.0, 2, 3, 4]), np.array([[2, 0.5], [0.5, 1]]), [1, -2, 0, 3]
+    options = {"noise_correlation": base.noise_correlation, "x0": x0}
+    fleet = LinearFleet(base.A, base.B, Q, R, base.noise_std, **options)
+    recorder = Recorder(default(fleet))
+    run = simulate(fleet, recorder, 300)
+    for h, (x, u, x_next) in enumerate(zip(*recorder.arrays(), strict=True)):
+        A, B = fleet.A[h].numpy(), fleet.B[h].numpy()
+        K, P = gain(A, B, Q, R)
+        deviation, mean = u - x @ K.T, x @ A.T + u @ B.T
+        w = x_next - mean
+        excess = ((deviation @ (R + B.T @ P @ B)) * deviation).sum(1).cumsum()
+        noise = ((w @ P) * (2 * mean + w)).sum(1) - np.trace(P @ fleet.noise[h].numpy())
+        end = x[0] @ P @ x[0] - ((x_next @ P) * x_next).sum(1)
+        at = run.times.numpy() - 1
+        np.testing.assert_allclose(run.excess_cost[h], excess[at], rtol=1e-8)
+        np.testing.assert_allclose(run.regret[h], (excess + noise.cumsum() + end)[at], atol=1e-8)
+        np.testing.assert_allclose(np.cov(w.T), fleet.noise[h], rtol=0.35)
+
+
+def test_seeds_fix_a_run_and_its_size_does_not_grow():
+    runs = [
+        simulate(CARTS, paper(CARTS, seed=a), 60, seed=b)
+        for a, b in ((0, 0), (0, 0), (1, 0), (0, 1))
+    ]
+    assert [torch.equal(runs[0].cost, run.cost) for run in runs[1:]] == [True, False, False]
+    long = simulate(CARTS[:2], paper(CARTS[:2]), 100_000)
+    assert len(long.times) <= 90 and long.times[-1] == 100_000
+
+
+def test_the_writer_gets_the_figures():
+    class Writer(dict):
+        def add_scalar(self, tag, value, step):
+            self.setdefault(tag, {})[step] = value
+
+    writer = Writer()
+    run = simulate(CARTS, default(CARTS), 50, writer=writer)
+    assert list(writer["regret/agent_0"].values()) == run.regret[0].tolist()
+    assert writer["excess_cost/mean"][50] == pytest.approx(run.excess_cost[:, -1].mean().item())
+    assert writer["subspace_distance"][1] == 1 and writer["agents_on_K0"][1] == 10
+    assert list(writer["rank"]) == list(writer["regret/mean"]) == run.times.tolist()
+
+
+class Fixed:
+    def __init__(self, law):
+        self.act = law
+
+    def observe(self, x, u, x_next):
+        pass
+
+
+def test_a_controller_that_fails_is_named():
+    with pytest.raises(ValueError, match=r"controller.act\(x\): expected shape \(10, 1\)"):
+        simulate(CARTS, Fixed(lambda x: x), 5)
+    with pytest.raises(ValueError, match="diverged"):
+        simulate(CARTS, Fixed(lambda x: 1e6 * x[:, :1]), 500)
+
+
+def test_inputs_saturate_and_the_controller_sees_it():
+    fleet = LinearFleet([[[0.5]]], [[[1]]], [[1]], [[1]], 0, input_limits=2)
+    recorder = Recorder(Fixed(lambda x: [[7]]))
+    simulate(fleet, recorder, 2)
+    assert [part.flatten().tolist() for part in recorder.arrays()] == [[0, 2], [2, 2], [2, 3]]
+
+
+def test_a_nonlinear_fleet_is_measured_against_its_reference():
+    linear = fleets.aircraft(3)
+    fleet = NonlinearFleet(linear.step, linear.Q, linear.R, linear.noise_std, linear.K0)
+    pairs = zip(linear.A.numpy(), linear.B.numpy(), strict=True)
+    K = torch.tensor(np.stack([gain(A, B, np.eye(6), np.eye(2))[0] for A, B in pairs]))
+    optimal, idle = (Fixed(lambda x, G=G: (G @ x[..., None])[..., 0]) for G in (K, linear.K0))
+    expected = simulate(linear, idle, 80).cost - simulate(linear, optimal, 80).cost
+    run = simulate(fleet, idle, 80)
+    torch.testing.assert_close(run.regret, expected, atol=1e-4, rtol=1e-5)
+    assert run.subspace_distance is None
