@@ -17,7 +17,7 @@ from ._parts import Design, Safeguard, Setup
 _HOLD = 3  # steps on K0 after an alarm
 _FAR = 25  # times the mean of xᵀPx that the model predicts
 _IMPLAUSIBLE = 0.02  # the weight of a draw that K0 does not stabilise
-_NUMBERS_AT_ONCE = 2**19
+_NUMBERS_AT_ONCE = 2**17
 
 
 class StabilityGate(Safeguard):
@@ -54,21 +54,23 @@ class StabilityGate(Safeguard):
         shape = ((self.draws + 1) // 2, k + dx * n)
         half = normal(self.setup.seed, "gate", *shape, position=design.step).to(design.K)
 
-        def stable(agents: Tensor, K: Tensor) -> Tensor:
+        def stable(agents: Tensor, K: Tensor, normals: Tensor) -> Tensor:
             """(h, draws): whether each agent's gain in K stabilises each of its draws."""
-            A, B, K = design.A[agents], design.B[agents], K[agents]
-            right = design.slopes @ torch.cat([eye_like(A).expand_as(A), K], 1)
-            errors, closed = posterior[agents].errors(half, right), (A + B @ K)[:, None]
-            return is_stable(torch.cat([closed + errors, closed - errors], 1))
+            results = [admitted.new_zeros(0, 2 * len(normals))]
+            for part in agents.split(1 + _NUMBERS_AT_ONCE // normals.numel())[: len(agents)]:
+                A, B = design.A[part], design.B[part]
+                right = design.slopes @ torch.cat([eye_like(A).expand_as(A), K[part]], 1)
+                errors, closed = posterior[part].errors(normals, right), (A + B @ K[part])[:, None]
+                results.append(is_stable(torch.cat([closed + errors, closed - errors], 1)))
+            return torch.cat(results)
 
-        K0 = self.setup.K0[design.agents]
-        for agents in admitted.nonzero()[:, 0].split(1 + _NUMBERS_AT_ONCE // half.numel()):
-            passed = stable(agents, design.K)
-            doubtful = ~passed.all(1)
-            if doubtful.any():
-                weight = stable(agents[doubtful], K0).double() + _IMPLAUSIBLE
-                share = (weight * passed[doubtful]).sum(1) / weight.sum(1)
-                admitted[agents[doubtful]] = share >= self.confidence - 1e-9
+        # Most gains soon survive a few draws of four times the error, and need no closer look.
+        agents = admitted.nonzero()[:, 0]
+        agents = agents[~stable(agents, design.K, 4 * half[:4]).all(1)]
+        passed = stable(agents, design.K, half)
+        agents, passed = agents[~passed.all(1)], passed[~passed.all(1)]
+        weight = stable(agents, self.setup.K0[design.agents], half).double() + _IMPLAUSIBLE
+        admitted[agents] = (weight * passed).sum(1) >= (self.confidence - 1e-9) * weight.sum(1)
         return admitted
 
     def arm(self, design: Design, learned: Tensor, exploration: Tensor) -> None:

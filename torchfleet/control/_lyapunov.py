@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..data._linalg import symmetric
+from ..data._tiny import agents_last, product
 
 SQUARINGS = 40  # a spectral radius within about 1e-11 of 1 counts as unstable
 
@@ -20,9 +21,10 @@ def is_stable(closed_loop: Tensor) -> Tensor:
     undecided = torch.arange(len(power), device=power.device)
     first = 6
     for count in (first, *[2] * ((SQUARINGS - first) // 2)):
+        power = agents_last(power)
         for _ in range(count):
-            power = power.bmm(power)
-        size = torch.linalg.vector_norm(power, dim=(1, 2))
+            power = product(power, power)
+        size = power.square().sum((1, 2))
         small = size < 0.5
         stable[undecided] = small
         if small.all():
@@ -43,13 +45,13 @@ def lyapunov(A: Tensor, Q: Tensor) -> Tensor:
 
 
 def _smith(A: Tensor, Q: Tensor) -> Tensor:
-    P = Q
+    A, P = agents_last(A), agents_last(Q)
     for done in range(1, SQUARINGS + 10):
-        P = torch.baddbmm(P, A.mT, P.bmm(A))
-        A = A.bmm(A)
-        if done >= 4 and not (A.abs() > 1e-14).any():
+        P = product(A.mT, product(P, A), P)
+        A = product(A, A)
+        if done >= 6 and not (A.abs() > 1e-14).any():
             break
-    return symmetric(P)
+    return symmetric(P).contiguous()
 
 
 class _Lyapunov(torch.autograd.Function):

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..data._linalg import diagonal, eye_like, symmetric
+from ..data._tiny import agents_last, inverse, product
 from ._lyapunov import SQUARINGS, is_stable, lyapunov
 
 SCIPY_UP_TO = 128  # agents; the paper has 100
@@ -48,8 +49,8 @@ def solve(A: Tensor, B: Tensor, Q: Tensor, R: Tensor, solver: str) -> LQRSolutio
 
 def gain(A: Tensor, B: Tensor, R: Tensor, P: Tensor) -> Tensor:
     """`K = -(R + BᵀPB)⁻¹ BᵀPA`."""
-    left = B.mT.bmm(P)
-    curvature, slope = torch.baddbmm(R, left, B), left.bmm(A)
+    left = product(B.mT, P)
+    curvature, slope = product(left, B, R), product(left, A)
     if curvature.shape[-1] == 1:
         return -slope / curvature
     return -torch.linalg.solve_ex(curvature, slope).result
@@ -76,25 +77,26 @@ def _scipy(A: Tensor, B: Tensor, Q: Tensor, R: Tensor) -> Tensor:
 
 def _doubling(A: Tensor, B: Tensor, Q: Tensor, R: Tensor) -> Tensor:
     """The structure-preserving doubling algorithm: each pass doubles the horizon."""
-    n, identity = A.shape[-1], eye_like(A)
-    G = B.bmm(B.mT / R if R.shape[-1] == 1 else torch.linalg.solve_ex(R, B.mT).result)
-    P, result = Q, torch.empty_like(A)
-    active = torch.arange(len(A), device=A.device)
+    G = B * B.mT / R if R.shape[-1] == 1 else B @ torch.linalg.solve_ex(R, B.mT).result
+    A, G, P, identity = (agents_last(m) for m in (A, G, Q, eye_like(A).expand_as(A)))
+    result, active = torch.empty_like(A), torch.arange(len(A), device=A.device)
     for done in range(1, SQUARINGS + 10):
-        inverse = torch.linalg.inv_ex(torch.baddbmm(identity, G, P)).inverse
-        closed = inverse.bmm(A)
-        change = A.mT.bmm(P.bmm(closed))
-        G = torch.baddbmm(G, A.bmm(inverse.bmm(G)), A.mT)
-        P, A = P + change, A.bmm(closed)
-        if done < 6:
-            continue
-        # Convergence is quadratic, so the next change would be the square of this one.
-        moving = (diagonal(change).abs() > 1e-7 * diagonal(P)).any(1).nonzero()[:, 0]
-        if not len(moving):
-            break
-        if 2 * len(moving) <= len(A) and len(A) * n > 1000:
-            result[active] = P
-            active, A, G, P = active[moving], A[moving], G[moving], P[moving]
+        pull = inverse(product(G, P, identity))
+        closed = product(pull, A)
+        change = product(A.mT, product(P, closed))
+        P = P + change
+        if done >= 7:
+            # Convergence is quadratic, so the next change would be the square of this one.
+            moving = (diagonal(change).abs() > 1e-7 * diagonal(P)).any(1)
+            left = int(moving.count_nonzero())
+            if not left:
+                break
+            if 3 * left <= len(A) and A.numel() > 4000:
+                result[active], active = P, active[moving]
+                state = (agents_last(m[moving]) for m in (A, G, P, identity, pull, closed))
+                A, G, P, identity, pull, closed = state
+        G = product(product(A, product(pull, G)), A.mT, G)
+        A = product(A, closed)
     result[active] = P
     return symmetric(result)
 
@@ -116,9 +118,10 @@ def _doubling_nearby(A: Tensor, B: Tensor, Q: Tensor, R: Tensor) -> Tensor:
 
 def _residual(A: Tensor, B: Tensor, Q: Tensor, R: Tensor, P: Tensor) -> tuple[Tensor, ...]:
     """The gain, the closed loop, and the equation's largest error relative to P's diagonal."""
+    A, B, P = agents_last(A), agents_last(B), agents_last(P)
     K = gain(A, B, R, P)
-    closed = torch.baddbmm(A, B, K)
-    error = torch.baddbmm(Q - P, A.mT, P.bmm(closed))
+    closed = product(B, K, A)
+    error = product(A.mT, product(P, closed), Q - P)
     size = diagonal(P).abs()
     size = (size + 1e-9 * size.amax(1, keepdim=True) + 1e-300).rsqrt()
     return K, closed, (error * size[:, :, None] * size[:, None, :]).abs().amax((1, 2))
@@ -139,4 +142,4 @@ def _checked(A: Tensor, B: Tensor, Q: Tensor, R: Tensor, P: Tensor) -> LQRSoluti
         rough = rough[better]
         K[rough], P[rough], error[rough] = new_K[better], new_P[better], new_error[better]
         rough = rough[error[rough] > _POLISH_ABOVE]
-    return LQRSolution(K, P, stable & (error <= _REFUSE_ABOVE))
+    return LQRSolution(K.contiguous(), P.contiguous(), stable & (error <= _REFUSE_ABOVE))

@@ -9,7 +9,7 @@ def eye_like(matrix: Tensor) -> Tensor:
 
 
 def diagonal(matrix: Tensor) -> Tensor:
-    return matrix.diagonal(dim1=-2, dim2=-1)
+    return matrix.diagonal(0, -2, -1)
 
 
 def symmetric(matrix: Tensor) -> Tensor:

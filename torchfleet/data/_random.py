@@ -16,12 +16,14 @@ def check_seed(seed: int) -> int:
     return whole_number("seed", seed, 0, 2**64 - 1)
 
 
+def _seeds(seed: int, purpose: str, *position: int) -> np.random.SeedSequence:
+    key = (zlib.crc32(purpose.encode()), *position)
+    return np.random.SeedSequence(check_seed(seed), spawn_key=key)
+
+
 def generator(seed: int, purpose: str, *position: int) -> np.random.Generator:
     """Equal seeds give independent streams for different purposes or positions."""
-    key = (zlib.crc32(purpose.encode()), *position)
-    return np.random.Generator(
-        np.random.SFC64(np.random.SeedSequence(check_seed(seed), spawn_key=key))
-    )
+    return np.random.Generator(np.random.SFC64(_seeds(seed, purpose, *position)))
 
 
 def normal(seed: int, purpose: str, *shape: int, position: int = 0) -> Tensor:
@@ -55,9 +57,9 @@ class NoiseStream:
     def _draw(self, index: int) -> Tensor:
         start = self._first - self._first % _TILE_AGENTS
         end = self._first + self._agents
-        tile = np.empty((end - start, TILE_STEPS, self._width), np.float32)
+        tile = torch.empty(end - start, TILE_STEPS, self._width, dtype=torch.float32, device="cpu")
         for agent in range(start, end, _TILE_AGENTS):
-            part = tile[agent - start : agent - start + _TILE_AGENTS]
-            source = generator(self._seed, self._purpose, index, agent)
-            source.standard_normal(out=part, dtype=np.float32)
-        return torch.from_numpy(tile[self._first - start :])
+            seed = _seeds(self._seed, self._purpose, index, agent).generate_state(1)[0]
+            source = torch.Generator().manual_seed(int(seed))  # twice as fast as NumPy's
+            tile[agent - start : agent - start + _TILE_AGENTS].normal_(generator=source)
+        return tile[self._first - start :]

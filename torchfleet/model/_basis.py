@@ -19,8 +19,8 @@ def unvec(vectors: Tensor, rows: int) -> Tensor:
 def thin_qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """QR with no negative number on R's diagonal, so that an orthonormal matrix is its own Q."""
     q, r = torch.linalg.qr(matrix)
-    signs = torch.ones_like(r[0]).copysign_(r.diagonal())
-    return q * signs, r * signs[:, None]
+    signs = r.diagonal().sign().add_(0.5).sign_()
+    return q * signs, r * signs.unsqueeze(1)
 
 
 def fixed_signs(columns: Tensor) -> Tensor:

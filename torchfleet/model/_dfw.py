@@ -1,5 +1,6 @@
 """De-bias and Feature Whiten: the step on Φ in Algorithm 3."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -72,7 +73,7 @@ class DFW(torch.optim.Optimizer):
             with torch.enable_grad():
                 loss = closure()
         settings, phi, theta = self.param_groups[0], self._model.phi, self._model.theta
-        with torch.no_grad():
+        with torch.inference_mode():  # less overhead than no_grad
             gradient = self._recorded_gradient()
             if settings["preconditioner"] == "agent":
                 direction = self._agent_direction()
@@ -93,8 +94,10 @@ class DFW(torch.optim.Optimizer):
                 "model.matrices(), cannot be whitened: use another optimizer for it"
             )
         gradient = tape.gradient()
+        if gradient.equal(grad) and math.isfinite(grad.sum()):
+            return gradient
         gap = torch.dist(gradient, grad).item()
-        if gap == 0 or gap <= torch.finfo(grad.dtype).eps ** 0.75 * tape.size():
+        if gap <= torch.finfo(grad.dtype).eps ** 0.75 * tape.size():
             return gradient
         if not grad.isfinite().all():
             raise ValueError("DFW.step: expected a finite gradient in phi, found NaN or infinity")

@@ -88,7 +88,6 @@ class SharedDynamics(nn.Module):
             both = both @ jacobian(self.features, origin, self.state_dim)[1]
         return both[..., : self.state_dim], both[..., self.state_dim :]
 
-    @torch.no_grad()
     def fit_heads(self, data: Transitions | Moments) -> None:
         """Algorithm 2: set each head to `Λ⁺ Φᵀ vec(Σ x⁺ψᵀ)`, with `Λ = Φᵀ(Σ ψψᵀ ⊗ I)Φ`.
 
@@ -97,13 +96,14 @@ class SharedDynamics(nn.Module):
         means = self._means(data)
         phi, agents = self.phi, self.agents
         n, rank = self.feature_dim, self.rank
-        # Λ is linear in ψψᵀ, so one product with the blocks ΦⱼᵀΦₖ serves every agent.
-        flat = phi.reshape(n, -1, rank).transpose(0, 1).reshape(-1, n * rank)
-        blocks = flat.T.mm(flat).view(n, rank, n, rank).transpose(1, 2).reshape(n * n, -1)
-        gram = means.sigma.view(agents, n * n).mm(blocks).view(agents, rank, rank)
-        cross = means.cross.flatten(1).mm(phi)
-        self.theta.copy_(solve_psd(gram, cross[..., None])[..., 0])
-        self.residual.zero_()
+        with torch.inference_mode():  # less overhead than no_grad
+            # Λ is linear in ψψᵀ, so one product with the blocks ΦⱼᵀΦₖ serves every agent.
+            flat = phi.reshape(n, -1, rank).transpose(0, 1).reshape(-1, n * rank)
+            blocks = flat.T.mm(flat).view(n, rank, n, rank).transpose(1, 2).reshape(n * n, -1)
+            gram = means.sigma.view(agents, n * n).mm(blocks).view(agents, rank, rank)
+            cross = means.cross.flatten(1).mm(phi).unsqueeze(2)
+            self.theta.copy_(solve_psd(gram, cross).squeeze(2))
+            self.residual.zero_()
 
     def loss(self, data: Transitions | Moments) -> Tensor:
         """Half the squared one-step error: the mean over each agent's rows, then over agents.
@@ -123,12 +123,7 @@ class SharedDynamics(nn.Module):
                 f"data: expected Transitions, found Moments, which carry no gradient to the "
                 f"trainable map {map_name(self.features)}; or freeze it with requires_grad_(False)"
             )
-        weights = self._vec_weights(lambda: means)
-        with torch.no_grad():
-            flat = weights.view(means.cross.shape)
-            slope = torch.baddbmm(means.cross, means.sigma, flat, beta=-1)
-            value = (slope - means.cross).mul_(flat).sum().add_(means.energy)
-        return _Quadratic.apply(weights, value, slope, means)
+        return _MomentLoss.apply(self.phi, self.theta, self.residual, means, self._tape)
 
     def adapt(self, data: Transitions | Moments) -> "SharedDynamics":
         """A model for new agents: a copy of Φ and ψ, with their heads fitted to `data`.
@@ -215,21 +210,32 @@ class SharedDynamics(nn.Module):
         return self._moments(data).means.to(self.phi)
 
 
-class _Quadratic(torch.autograd.Function):
-    """The loss on moments, given its value and slope: one node where autograd would need six."""
+class _MomentLoss(torch.autograd.Function):
+    """The loss on moments as one node: a DFW iteration is mostly the overhead of small steps."""
 
     @staticmethod
-    def forward(ctx, weights, value, slope, means):  # type: ignore[no-untyped-def]
-        ctx.save_for_backward(weights)
-        ctx.slope, ctx.means, ctx.scale = slope, means, 1 / max(1, means.agents)
-        return value * (ctx.scale / 2)
+    def slope(phi: Tensor, theta: Tensor, residual: Tensor, means: Means) -> tuple[Tensor, Tensor]:
+        """Each agent's Wᵀ (H, n, dx), and the gradient of its own loss in it."""
+        weights = theta.mm(phi.T).view_as(means.cross).add_(residual.mT)
+        return weights, torch.baddbmm(means.cross, means.sigma, weights, beta=-1)
+
+    @staticmethod
+    def forward(ctx, phi, theta, residual, means, tape):  # type: ignore[no-untyped-def]
+        weights, slope = _MomentLoss.slope(phi, theta, residual, means)
+        ctx.save_for_backward(phi, theta, residual)
+        ctx.rest = slope, means, tape
+        value = (slope - means.cross).flatten().dot(weights.flatten())
+        return value.add_(means.energy).div_(2 * max(1, means.agents))
 
     @staticmethod
     def backward(ctx, outer):  # type: ignore[no-untyped-def]
-        slope, means = ctx.slope, ctx.means
+        (phi, theta, residual), (slope, means, tape) = ctx.saved_tensors, ctx.rest
         if torch.is_grad_enabled():  # second derivatives need the slope as a function
-            slope = means.sigma @ ctx.saved_tensors[0].view(slope.shape) - means.cross
-        return slope.flatten(1) * (outer * ctx.scale), None, None, None
+            slope = _MomentLoss.slope(phi, theta, residual, means)[1]
+        slope = slope.flatten(1) * (outer / max(1, means.agents))
+        if ctx.needs_input_grad[0]:
+            tape.record(slope.detach(), theta.detach().clone(), means)
+        return slope.T.mm(theta), slope.mm(phi), None, None, None
 
 
 def unshared(dx: int, du: int, agents: int, features: nn.Module | None) -> SharedDynamics:

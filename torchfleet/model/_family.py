@@ -19,6 +19,7 @@ class Family:
         doubt: (dx,) the variance that the basis's own error adds to them.
         noise: (dx,) a typical agent's white noise variances.
         trust: (2,) how alike the agents' noise is, as `noise_trust` gives it.
+        pattern: (dx, n) how much each entry varies among agents, relative to its row.
         phi: (dx n, rank) an orthonormal basis of the same span, in the plant's units.
         fingerprint: identifies the feature map.
         agents, rows: how many of each it was learned from.
@@ -30,6 +31,7 @@ class Family:
     doubt: Tensor
     noise: Tensor
     trust: Tensor
+    pattern: Tensor
     phi: Tensor
     fingerprint: Tensor | None
     agents: int

@@ -50,13 +50,14 @@ def learn(
     # features are too collinear to be judged one by one, so their white versions are.
     plain = n <= dx + moments.input_dim + 1
     entries = features * torch.linalg.inv(features).norm(dim=1) if plain else eye_like(features)
-    basis, residual = signal.new_zeros(dx, n, 1), signal
+    basis, residual, pattern = signal.new_zeros(dx, n, 1), signal, signal.new_ones(dx, n)
     if start is not None:
         basis = coordinates.white(start.coordinates.raw(start.basis.permute(2, 0, 1)))
         basis = basis.permute(1, 2, 0).contiguous()
         change = (start.coordinates.outputs.diagonal() / coordinates.outputs.diagonal()).square()
         residual = torch.minimum(start.residual * change, signal)
-    pca = VariationalPCA(modes, signal, entries, basis, residual, group)
+        pattern = start.pattern
+    pca = VariationalPCA(modes, signal, entries, basis, residual, pattern, group)
     if start is None:
         settle(_ROUNDS)
 
@@ -78,6 +79,7 @@ def learn(
         errors.diagonal(dim1=1, dim2=2).sum(1),
         pca.noise,
         pca.trust,
+        pca.pattern,
         _span(pca, errors, coordinates, rank),
         moments.fingerprint,
         int(agents),
@@ -100,7 +102,8 @@ def learn_alone(moments: Moments, group: Group = None) -> tuple[Family, Posterio
     basis = signal.new_zeros(*modes.coefficients.shape[1:], 1)
     phi, noise = basis.new_zeros(basis.numel(), 0), torch.ones_like(signal)
     trust, mark = noise_trust(modes, group), moments.fingerprint
-    family = Family(coordinates, basis, signal, 0 * signal, noise, trust, phi, mark, 0, 0)
+    pattern = torch.ones_like(basis[..., 0])
+    family = Family(coordinates, basis, signal, 0 * signal, noise, trust, pattern, phi, mark, 0, 0)
     return family, infer(family, moments, modes)
 
 

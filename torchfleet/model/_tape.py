@@ -17,7 +17,6 @@ class Tape:
         self._earlier: tuple[Tensor, Tensor, Tensor] | None = None
         self.covariance: Covariance | None = None
 
-    @torch.no_grad()
     def record(self, gradient: Tensor, theta: Tensor, covariance: Covariance) -> None:
         """Add one pass: the gradient (H, p) in each agent's vec(W), at heads (H, r)."""
         if self._last is not None:

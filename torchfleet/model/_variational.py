@@ -33,11 +33,12 @@ class VariationalPCA:
         entries: Tensor,
         basis: Tensor,
         residual: Tensor,
+        pattern: Tensor,
         group: Group,
     ) -> None:
         self.modes, self.signal, self.group = modes, signal, group
         self._entries = entries
-        self.pattern = torch.ones_like(basis[..., 0])
+        self.pattern = pattern
         self.basis, self.residual = basis, residual
         self.noise = torch.ones_like(residual)
         self.trust = noise_trust(modes, group)

@@ -1,7 +1,11 @@
 """Roll out a linear closed loop for many steps in a few batched products."""
 
+from itertools import pairwise
+
 import torch
 from torch import Tensor
+
+from ..data._tiny import LARGEST, MANY
 
 
 def rollout(A: Tensor, B: Tensor, K: Tensor, x: Tensor, v: Tensor, w: Tensor) -> Tensor:
@@ -12,7 +16,9 @@ def rollout(A: Tensor, B: Tensor, K: Tensor, x: Tensor, v: Tensor, w: Tensor) ->
         v, w: (H, T, du) and (H, T, dx). `w` is overwritten.
     """
     pushes = w.addcmul_(v, B.mT) if v.shape[2] == 1 else w.baddbmm_(v, B.mT)
-    states = _scan(torch.baddbmm(A, B, K).mT, x[:, None], pushes)
+    step = torch.baddbmm(A, B, K).mT
+    few = len(A) < MANY or len(A[0]) > LARGEST
+    states = _scan(step, x[:, None], pushes) if few else _march(step, x, pushes)
     before = states[:, :-1]
     return torch.cat([before, torch.baddbmm(v, before, K.mT), states[:, 1:]], 2)
 
@@ -32,3 +38,13 @@ def _scan(step: Tensor, first: Tensor, pushes: Tensor) -> Tensor:
     states[:, 0::2] = coarse
     states[:, 1::2] = torch.baddbmm(even, coarse[:, : even.shape[1]], step)
     return states
+
+
+def _march(step: Tensor, first: Tensor, pushes: Tensor) -> Tensor:
+    """The same one step at a time, with the agents last: quicker once they fill the vectors."""
+    states = torch.cat([first[:, None], pushes], 1).permute(1, 2, 0).contiguous()
+    rows = step.permute(1, 2, 0).contiguous().unbind(0)
+    for state, following in pairwise(states.unbind(0)):
+        for entry, row in zip(state.unbind(0), rows, strict=True):
+            following.addcmul_(entry, row)
+    return states.permute(2, 0, 1).contiguous()
