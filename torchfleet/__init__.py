@@ -12,6 +12,7 @@ from .model._dynamics import SharedDynamics
 from .model._fit import fit
 from .model._storage import load, save
 from .sim._diagnose import diagnose
+from .sim._gym import run_gym
 from .sim._linear import LinearFleet
 from .sim._nonlinear import NonlinearFleet
 from .sim._simulate import simulate
@@ -32,6 +33,7 @@ __all__ = [
     "lqr",
     "lqr_cost",
     "read_logs",
+    "run_gym",
     "save",
     "simulate",
     "subspace_distance",

@@ -152,10 +152,11 @@ def drones(agents: int = 100, seed: int = 0) -> NonlinearFleet:
     """Drones that hold a position in the plane, under quadratic drag in winds of their own.
 
     The state is position and velocity, and the input is force. Mass, drag and the steady wind
-    vary, and gusts shake the velocity. `R = 0.1 I`.
+    vary, and gusts shake the velocity. Position is weighed by 1, velocity by 0.1 and force by
+    0.001, and K0 is a PD law.
     """
     mass, drag, speed, heading = _uniform(
-        agents, seed, "drones", (0.7, 1.4), (0.3, 0.6), (0.5, 2.0), (0.0, 2 * np.pi)
+        agents, seed, "drones", (0.7, 1.4), (0.3, 0.6), (1.0, 3.0), (0.0, 2 * np.pi)
     )
     wind = speed[:, None] * torch.stack([heading.cos(), heading.sin()], 1)
 
@@ -164,9 +165,9 @@ def drones(agents: int = 100, seed: int = 0) -> NonlinearFleet:
         force = u - drag[:, None] * air.norm(dim=1, keepdim=True) * air
         return x + 0.1 * torch.cat([x[:, 2:], force / mass[:, None]], 1)
 
-    K0 = -torch.eye(2).repeat(1, 2).expand(agents, 2, 4)
+    K0 = np.tile(np.kron([-6.0, -3.0], np.eye(2)), (agents, 1, 1))
     return NonlinearFleet(
-        step, torch.eye(4), torch.eye(2).double() / 10, [0.01, 0.01, 0.2, 0.2], K0
+        step, np.diag([1, 1, 0.1, 0.1]), np.eye(2) / 1000, [0.01, 0.01, 0.1, 0.1], K0
     )
 
 

@@ -111,10 +111,14 @@ class BayesianLearner(Learner):
         return Estimate(posterior.weights, posterior, recheck)
 
     def _has_enough(self, moments: Moments) -> bool:
-        """Whether the fleet has enough rows to spare, after a fit per agent, to tell the noise."""
-        spare = (moments.count - self.size).clamp(min=0)
-        spare, agents = fleet_sums(self.setup.group, spare.sum(), spare.count_nonzero())
-        return bool(spare >= 4 and spare >= agents)
+        """Whether there are enough rows to tell the noise from the dynamics."""
+        count, linear = moments.count, moments.state_dim + moments.input_dim
+        spare = (count - self.size).clamp(min=0)
+        sums = spare.sum(), count.sum(), count.count_nonzero()
+        spare, rows, agents = fleet_sums(self.setup.group, *sums)
+        # With many features, a fleet need not wait until each agent could fit them all alone.
+        together = agents > 2 and rows >= max(5 * self.size, (linear + 4) * agents)
+        return bool(spare >= 4 or (self.shares and together))
 
     def _borrow(self, moments: Moments) -> Posterior | None:
         """The posterior under the prior; and give the prior up once this fleet knows better."""

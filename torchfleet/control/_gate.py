@@ -10,7 +10,7 @@ from ..data._linalg import diagonal, eye_like, psd_root
 from ..data._psi import feature_count, unchecked_psi
 from ..data._random import normal
 from ..model._posterior import Posterior
-from ._law import steady_input
+from ._law import affine_terms, steady_state
 from ._lyapunov import is_stable, lyapunov
 from ._parts import Design, Safeguard, Setup
 
@@ -59,7 +59,7 @@ class StabilityGate(Safeguard):
             results = [admitted.new_zeros(0, 2 * len(normals))]
             for part in agents.split(1 + _NUMBERS_AT_ONCE // normals.numel())[: len(agents)]:
                 A, B = design.A[part], design.B[part]
-                right = design.slopes @ torch.cat([eye_like(A).expand_as(A), K[part]], 1)
+                right = design.slopes[part] @ torch.cat([eye_like(A).expand_as(A), K[part]], 1)
                 errors, closed = posterior[part].errors(normals, right), (A + B @ K[part])[:, None]
                 results.append(is_stable(torch.cat([closed + errors, closed - errors], 1)))
             return torch.cat(results)
@@ -101,11 +101,9 @@ class StabilityGate(Safeguard):
         self.probe[agents, :dx, dx:] = root
         self.margin[agents] = 3 * (diagonal(P @ noise).sum(1) / far).sqrt()
         if self.setup.features is not None:
-            offset = steady_input(design, self.setup.R[design.agents])[learned]
-            push = drift[..., None] + B @ offset[..., None]
-            self.centre[agents, :, dx:] = (
-                -torch.linalg.solve(eye_like(closed) - closed, push).mT @ root
-            )
+            A, K = design.A[learned], design.K[learned]
+            offset = affine_terms(A, B, drift, self.setup.R[agents], K, P)[0]
+            self.centre[agents, :, dx:] = -steady_state(A, B, drift, K, offset)[:, None] @ root
 
     def watch(self, rows: Tensor) -> Tensor | None:
         sizes = self._sizes(rows)[1]

@@ -14,23 +14,24 @@ Dynamics = Callable[[Tensor, Tensor], Tensor]  # (H, k, dx), (H, k, du) -> (H, k
 
 
 def certainty_equivalent(
-    setup: Setup, estimate: Estimate, agents: Tensor, step: int, solver: str
+    setup: Setup, estimate: Estimate, agents: Tensor, point: Tensor, step: int, solver: str
 ) -> Design:
-    """Linearise the estimate at the origin, and solve its Riccati equation."""
+    """Linearise the estimate at `point` (h, dx + du), and solve its Riccati equation."""
     K0, Q, R = setup.K0[agents], setup.Q[agents], setup.R[agents]
     _, du, dx = K0.shape
-    origin = K0.new_zeros(1, dx + du)
     if setup.features is None:
-        value, slopes = origin, eye_like(origin)[None]
+        level, slopes = 0 * point, eye_like(point).expand(len(point), -1, -1)
     else:
-        value, slopes = jacobian(setup.features, origin, dx)
+        value, slopes = jacobian(setup.features, point, dx)
+        level = value - (slopes @ point[..., None])[..., 0]
     finite = estimate.weights.isfinite().all((1, 2))
     weights = torch.where(finite[:, None, None], estimate.weights, 0)
     A, B = (weights @ slopes).split([dx, du], 2)
     K, P, ok = solve(A.contiguous(), B.contiguous(), Q, R, solver)
     ok = ok & finite
     K, P = torch.where(ok[:, None, None], K, K0), torch.where(ok[:, None, None], P, Q)
-    return Design(agents, step, estimate, A, B, weights @ value[0], slopes, K, P, ok)
+    drift = (weights @ level[..., None])[..., 0]
+    return Design(agents, step, estimate, A, B, drift, level, slopes, K, P, ok)
 
 
 def affine_terms(
@@ -46,8 +47,10 @@ def affine_terms(
     return k[..., 0], p[..., 0]
 
 
-def steady_input(design: Design, R: Tensor) -> Tensor:
-    return affine_terms(design.A, design.B, design.drift, R, design.K, design.P)[0]
+def steady_state(A: Tensor, B: Tensor, drift: Tensor, K: Tensor, k: Tensor) -> Tensor:
+    """(H, dx): where `x⁺ = A x + B u + drift` comes to rest under `u = K x + k`."""
+    push = drift[..., None] + B @ k[..., None]
+    return torch.linalg.solve_ex(eye_like(A) - A - B @ K, push).result[..., 0]
 
 
 def descend(f: Dynamics, x: Tensor, u: Tensor, R: Tensor, P: Tensor, p: Tensor) -> Tensor:

@@ -192,6 +192,7 @@ class Loop(Part):
         with torch.inference_mode(False):
             self.learner.observe(data)
             self.schedule.observe(data)
+            self._policy.observe(data)
 
     def _alarm(self, agents: Tensor, row: Tensor | None) -> None:
         agents = agents & self._watched()
@@ -233,7 +234,8 @@ class Loop(Part):
             agents = torch.arange(len(policy.K), device=policy.K.device)
         design, learned = None, policy.learned
         if estimate is not None:
-            design = certainty_equivalent(self.setup, estimate, agents, self._step, self._solver)
+            point, step = policy.point[agents], self._step
+            design = certainty_equivalent(self.setup, estimate, agents, point, step, self._solver)
             learned = safeguard.admit(design) & design.ok & ~policy.aborted[agents]
             policy.adopt(design, learned)
             if safeguard.final:

@@ -52,8 +52,9 @@ class Design:
     Attributes:
         agents: (h,) whom it is for.
         step: how many steps have been observed.
-        A, B, drift: the estimate's linearisation at the origin, `x⁺ = A x + B u + drift`.
-        slopes: (1, n, dx + du) the Jacobian of ψ there.
+        A, B, drift: the estimate's linearisation `x⁺ = A x + B u + drift`, taken where each agent
+            has lately been, since that is where it is best known.
+        level, slopes: (h, n) and (h, n, dx + du), the same for ψ: `level + slopes @ [x; u]`.
         K, P, ok: as from `lqr`, but with K0 and Q in place of a solution that is not ok.
     """
 
@@ -63,6 +64,7 @@ class Design:
     A: Tensor
     B: Tensor
     drift: Tensor
+    level: Tensor
     slopes: Tensor
     K: Tensor
     P: Tensor

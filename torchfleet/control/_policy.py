@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..data._psi import feature_count, jacobian, psi, unchecked_psi
+from ..data._psi import feature_count, psi, unchecked_psi
+from ..data._transitions import Transitions
 from ..features import Affine
 from ._law import affine_terms, descend
 from ._parts import Design, Part, Setup
@@ -15,9 +16,13 @@ class Policy(Part):
     Attributes:
         learned: (H,) who plays a learned gain, rather than K0.
         aborted: (H,) who plays K0 for good.
+        point: (H, dx + du) the mean of each agent's latest `[x; u]`; zero for an affine ψ.
     """
 
-    saved = ("K", "offset", "exploration", "learned", "aborted", "weights", "P", "p", "doubt")
+    saved = (
+        *("K", "offset", "exploration", "learned", "aborted"),
+        *("point", "rows", "weights", "P", "p", "doubt", "level", "slopes"),
+    )
 
     def start(self, setup: Setup) -> None:
         super().start(setup)
@@ -31,7 +36,15 @@ class Policy(Part):
         n = feature_count(setup.features, dx, du)
         self.weights, self.doubt = zeros(curved, dx, n), zeros(curved, n, n)
         self.P, self.p = zeros(curved, dx, dx), zeros(curved, dx)
-        self._tangent: tuple[Tensor, Tensor] | None = None
+        self.level, self.slopes = zeros(curved, n), zeros(curved, n, dx + du)
+        self.point, self.rows = zeros(agents, dx + du), zeros(agents, 1)
+
+    def observe(self, data: Transitions) -> None:
+        if not self.affine:
+            rows = data.mask.sum(1, keepdim=True)
+            self.rows = self.rows + rows
+            total = torch.cat([data.x, data.u], 2).sum(1)
+            self.point = self.point + (total - rows * self.point) / self.rows.clamp(min=1)
 
     def adopt(self, design: Design, learned: Tensor) -> None:
         """Give the design's agents its law where `learned` (h,), and K0 elsewhere."""
@@ -43,6 +56,8 @@ class Policy(Part):
         k, p = affine_terms(design.A, design.B, design.drift, setup.R[agents], design.K, design.P)
         self.offset[agents] = torch.where(learned[:, None], k, 0)
         if not self.affine:
+            self.rows[agents] *= 0.7  # so that the point follows the agent
+            self.level[agents], self.slopes[agents] = design.level, design.slopes
             posterior = design.estimate.posterior
             self.weights[agents], self.P[agents], self.p[agents] = (
                 design.estimate.weights,
@@ -78,10 +93,8 @@ class Policy(Part):
 
         change = descend(f, x, linear, self.setup.R, self.P, self.p) - linear
         # Trust the curvature as far as it stands out from its own error: models extrapolate badly.
-        point = torch.cat([x, linear], 1)
-        if self._tangent is None or self._tangent[0].device != x.device:
-            self._tangent = jacobian(features, 0 * point[:1], x.shape[1])
-        bend = (z - self._tangent[0] - point @ self._tangent[1][0].T)[:, None]
+        tangent = self.level + (self.slopes @ torch.cat([x, linear], 1)[..., None])[..., 0]
+        bend = (z - tangent)[:, None]
         effect = bend @ self.weights.mT
         error, size = ((bend @ self.doubt) * bend).sum(2), ((effect @ self.P) * effect).sum(2)
         trust = (1 - error / size.clamp(min=1e-300)).clamp(min=0)

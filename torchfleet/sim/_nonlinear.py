@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..control._law import affine_terms, descend
+from ..control._law import affine_terms, descend, steady_state
 from ..control._lqr import lqr
 from ..control._problem import Limits
 from ..data._checks import ArrayLike, as_tensor, check_shape, checked
@@ -81,17 +81,25 @@ class NonlinearFleet(Fleet):
             [self.step(*pair) for pair in zip(x.unbind(1), u.unbind(1), strict=True)], 1
         )
 
-    def _linearise(self) -> tuple[Tensor, Tensor, Tensor]:
-        """A, B and the drift at the origin, by central differences."""
-        dx, du = self.state_dim, self.input_dim
-        nudge = 1e-6 * torch.eye(dx + du).to(self.Q).expand(self.agents, -1, -1)
-        above, below = (self._steps(z[..., :dx], z[..., dx:]) for z in (nudge, -nudge))
-        slopes = (above - below).mT / 2e-6
-        return slopes[..., :dx], slopes[..., dx:], self.step(0 * self.x0, 0 * self.R[:, 0])
+    def _linearise(self, point: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """A, B and the drift at `point` (H, dx + du), by central differences."""
+        dx, size = self.state_dim, 1e-6 * (1 + point.abs())
+        above, below = (point[:, None] + sign * size.diag_embed() for sign in (1, -1))
+        above, below = (self._steps(z[..., :dx], z[..., dx:]) for z in (above, below))
+        slopes = (above - below).mT / (2 * size[:, None])
+        drift = self.step(point[:, :dx], point[:, dx:]) - (slopes @ point[..., None])[..., 0]
+        return slopes[..., :dx], slopes[..., dx:], drift
 
     @cached_property
     def _law(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        A, B, drift = self._linearise()
-        K, P, _ = lqr(A, B, self.Q, self.R)
-        k, p = affine_terms(A, B, drift, self.R, K, P)
+        """K, k, P and p of the linearisation where that law brings each agent to rest."""
+        point = self.K0.new_zeros(self.agents, self.state_dim + self.input_dim)
+        for _ in range(10):
+            A, B, drift = self._linearise(point)
+            K, P, _ = lqr(A, B, self.Q, self.R)
+            k, p = affine_terms(A, B, drift, self.R, K, P)
+            x = steady_state(A, B, drift, K, k)
+            before, point = point, torch.cat([x, (K @ x[..., None])[..., 0] + k], 1)
+            if torch.allclose(point, before, rtol=1e-4):
+                break
         return K, k, P, p
