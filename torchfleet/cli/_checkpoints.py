@@ -79,7 +79,7 @@ class Checkpoints:
 
 @contextmanager
 def deferred_interrupts() -> Iterator[Callable[[], bool]]:
-    """Turn the first Ctrl-C or SIGTERM into a flag, so that the run can save. A second one stops."""
+    """Turn Ctrl-C or SIGTERM into a flag, so that the run can save first. A second one stops."""
     if threading.current_thread() is not threading.main_thread():
         yield lambda: False
         return

@@ -20,7 +20,7 @@ from ..data._files import write_atomically
 from ..data._group import Group, fleet_sum, is_first
 from ..data._limits import MAX_AGENTS, MAX_STEPS
 from ..data._random import check_seed
-from ..model._packing import check_stamp, stamp
+from ..model._packing import check_stamp
 from ..model._storage import save
 from ..sim._diagnose import diagnose
 from ..sim._fleet import Fleet
@@ -78,7 +78,7 @@ def run(settings: Train) -> None:
             print(f"{folder}: {whole!r}", file=sys.stderr)
             if isinstance(whole, LinearFleet):
                 print(diagnose(whole), file=sys.stderr)
-        summaries = {}
+        summaries: dict[str, Any] = {}
         for name, controller in controllers.items():
             place = folder if name == settings.controller else folder / name
             simulation = Simulation(fleet, controller, settings.steps, settings.seed)

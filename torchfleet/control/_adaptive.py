@@ -142,7 +142,7 @@ class AdaptiveLQR(Loop):
             first_epoch, exploration, heads, rho**dfw_steps, initial_distance
         )
         abort = Abort(horizon, state_bound, gain_bound)
-        parts = {"learner": learner, "schedule": schedule, "safeguard": abort}
+        parts: dict[str, Any] = {"learner": learner, "schedule": schedule, "safeguard": abort}
         controller = cls(K0, Q, R, seed=seed, **parts | options)
         if controller.safeguard is abort:
             controller._alarm(~abort.allows(controller.setup.K0), None)

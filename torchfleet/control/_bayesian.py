@@ -117,7 +117,7 @@ class BayesianLearner(Learner):
         sums = spare.sum(), count.sum(), count.count_nonzero()
         spare, rows, agents = fleet_sums(self.setup.group, *sums)
         # With many features, a fleet need not wait until each agent could fit them all alone.
-        together = agents > 2 and rows >= max(5 * self.size, (linear + 4) * agents)
+        together = agents > 2 and rows >= max(5 * self.size, (linear + 4) * int(agents))
         return bool(spare >= 4 or (self.shares and together))
 
     def _borrow(self, moments: Moments) -> Posterior | None:

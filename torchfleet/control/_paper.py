@@ -18,6 +18,7 @@ from ..data._checks import (
     whole_number,
 )
 from ..data._group import fleet_sum
+from ..data._linalg import eye_like
 from ..data._moments import Moments
 from ..data._psi import feature_count
 from ..data._transitions import Transitions
@@ -80,8 +81,7 @@ class DoublingSchedule(Schedule):
         return max(tau**-0.25 * agents**-0.2, head_error, basis_error)
 
     def exploration(self, epoch: int, design: Design | None, learned: Tensor) -> Tensor:
-        sigma = torch.full_like(self.setup.R[0, 0], self.variance(epoch) ** 0.5)
-        return torch.diag(sigma).expand(len(learned), -1, -1)
+        return self.variance(epoch) ** 0.5 * eye_like(self.setup.R).expand(len(learned), -1, -1)
 
 
 class Abort(Safeguard):

@@ -17,6 +17,10 @@ def cost_matrix(
     rough = rough or getattr(value, "dtype", None) == "float32"
     matrix = checked(name, value, (agents, size, size), (size, size), like=like)
 
+    entries = diagonal(matrix)
+    if (entries > 0).all() and matrix.count_nonzero() == entries.numel():  # diagonal, as most are
+        return symmetric(matrix).expand(agents, size, size)
+
     def refuse(bad: Tensor, expected: str, found: str) -> None:
         if bad.any():
             where = f" for {name_agents(bad)}" if bad.ndim else ""

@@ -17,10 +17,7 @@ def map_name(features: nn.Module | None) -> str:
 
 def psi(features: nn.Module | None, x: Tensor, u: Tensor, mask: Tensor | None = None) -> Tensor:
     """ψ(x, u), of shape (H, ..., n), with zeros in the rows that `mask` leaves out."""
-    if features is None:
-        z = torch.cat([x, u], -1)
-    else:
-        z = unchecked_psi(features, x, u)
+    z = torch.cat([x, u], -1) if features is None else unchecked_psi(features, x, u)
     if mask is not None:
         z = torch.where(mask[..., None], z, 0)
     if features is not None:

@@ -10,7 +10,7 @@ from ..data._checks import ArrayLike, as_tensor, check_finite, check_shape, whol
 from ..data._limits import check_agents, check_dims, check_numbers
 from ..data._linalg import solve_psd
 from ..data._moments import Covariance, Means, Moments
-from ..data._psi import feature_count, fingerprint, jacobian, map_name, psi, same_map
+from ..data._psi import evaluating, feature_count, fingerprint, jacobian, map_name, psi, same_map
 from ..data._random import normal
 from ..data._transitions import Transitions
 from ._basis import subspace_distance, thin_qr, unvec, vec
@@ -131,7 +131,8 @@ class SharedDynamics(nn.Module):
         A model from `fit` or the default controller knows how heads are spread, and uses that as
         a prior. Otherwise, or once Φ or ψ has been trained further, this is Algorithm 2.
         """
-        moments = self._moments(data, any_agents=True)
+        with evaluating(self.features):
+            moments = self._moments(data, any_agents=True)
         features = copy.deepcopy(self.features)
         model = SharedDynamics(self.state_dim, self.input_dim, self.rank, len(moments), features)
         model.to(self.phi).phi.data.copy_(self.phi)

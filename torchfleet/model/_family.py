@@ -54,5 +54,5 @@ def family_of(weights: Tensor, like: Family) -> Family:
     basis = torch.cat([mean[None], directions.view(-1, *mean.shape)]).permute(1, 2, 0)
     # Their own error is not known. Agents that it misleads are caught as strays.
     residual = (basis[..., 1:].square().sum(2).mean(1) + 1e-2) / len(white)
-    changes = {"phi": span(vec(weights).T), "agents": len(white), "rows": 0}
-    return replace(like, basis=basis, residual=residual, **changes)
+    phi = span(vec(weights).T)
+    return replace(like, basis=basis, residual=residual, phi=phi, agents=len(white), rows=0)

@@ -1,6 +1,7 @@
 """Fit a shared model in one call."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor, nn
 
@@ -38,7 +39,7 @@ def fit(
         group: a `torch.distributed` group over which the agents are spread. Every process gets
             the same Φ, and the heads of its own agents.
     """
-    parts = list(data) if isinstance(data, list | tuple) else [data]
+    parts: list[Any] = list(data) if isinstance(data, list | tuple) else [data]
     for part in parts or [data]:
         if not isinstance(part, Transitions | Moments):
             raise ValueError(f"data: expected Transitions or Moments, found {type(part).__name__}")

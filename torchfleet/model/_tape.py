@@ -1,6 +1,5 @@
 """What `backward` leaves for DFW: each agent's share of the gradient, and its covariance."""
 
-import torch
 from torch import Tensor
 
 from ..data._moments import Covariance

@@ -1,0 +1,148 @@
+import itertools
+
+import numpy as np
+import pytest
+import scipy.optimize
+import torch
+from reference import gain, low_rank
+from torch import nn
+
+from torchfleet import (
+    DFW,
+    AdaptiveLQR,
+    NonlinearFleet,
+    SharedDynamics,
+    Transitions,
+    fit,
+    fleets,
+    simulate,
+)
+from torchfleet.control import Estimate, Learner
+from torchfleet.features import MLP, Affine, Polynomial, RandomFourier
+
+
+class Own(nn.Module):
+    def __init__(self, function):
+        super().__init__()
+        self.function = function
+
+    def forward(self, x, u):
+        return self.function(x, u)
+
+
+MAPS = [Affine, lambda: Polynomial(2), lambda: RandomFourier(3, 2, 6), lambda: MLP(3, 2, 3, [8])]
+
+
+def test_polynomial_holds_each_monomial_once():
+    found = Polynomial(3)(torch.tensor([[2.0, 3.0]]), torch.tensor([[5.0]]))[0].tolist()
+    products = (itertools.combinations_with_replacement([2, 3, 5], d) for d in range(4))
+    assert sorted(found) == sorted(np.prod(term) for term in itertools.chain(*products))
+    with pytest.raises(ValueError, match="past the limit"):
+        SharedDynamics(30, 10, 1, 1, Polynomial(9))
+
+
+@pytest.mark.parametrize("make", MAPS)
+def test_matrices_are_the_jacobians_and_dfw_descends(make):
+    state = torch.get_rng_state()
+    model, data = SharedDynamics(3, 2, 2, 12, make()), low_rank()[0]
+    nudge = 1e-6 * torch.eye(5, dtype=torch.float64).expand(12, 5, 5)
+    slopes = (
+        model(nudge[..., :3], nudge[..., 3:]) - model(-nudge[..., :3], -nudge[..., 3:])
+    ) / 2e-6
+    torch.testing.assert_close(torch.cat(model.matrices(), 2), slopes.mT)
+    optimizer, before = DFW(model, 1.0, "fleet"), model.loss(data)
+    model.zero_grad()
+    model.loss(data).backward()
+    optimizer.step()
+    assert model.loss(data) < before / 2 and torch.equal(torch.get_rng_state(), state)
+
+
+def test_fit_trains_a_map_that_has_parameters():
+    source = torch.Generator().manual_seed(0)
+    x, u, noise = torch.randn(3, 10, 150, 1, generator=source, dtype=torch.float64)
+    size = torch.linspace(0.5, 1.5, 10)[:, None, None]
+    data = Transitions(x, u, size * torch.sin(2 * x) * u + 0.01 * noise)
+    frozen = fit(data[:, :100], features=MLP(1, 1, 4, [16]).requires_grad_(False))
+    trained = fit(data[:, :100], features=MLP(1, 1, 4, [16]))
+    assert trained.loss(data[:, 100:]) < frozen.loss(data[:, 100:]) / 5
+
+
+def test_moments_of_a_changed_map_are_refused():
+    data, features = low_rank()[0], MLP(3, 2)
+    model, moments = SharedDynamics(3, 2, 2, 12, features), data.moments(features)
+    model.fit_heads(moments)
+    with pytest.raises(ValueError, match="carry no gradient"):
+        model.loss(moments)
+    features.biases[0].data += 1e-8
+    for stale in (moments, data.moments()):
+        with pytest.raises(ValueError, match="changed since"):
+            model.fit_heads(stale)
+
+
+@pytest.mark.parametrize(
+    "function, message",
+    [
+        (lambda x, u: x.sum(-1), "shape"),
+        (lambda x, u: x.log(), "NaN"),
+        (lambda x, u: x @ u, "failed"),
+    ],
+)
+def test_a_faulty_map_is_named(function, message):
+    with pytest.raises(ValueError, match=rf"features \(Own\).*{message}"):
+        fit(low_rank()[0], features=Own(function))
+
+
+def trained(fleet, features, steps=400):
+    controller = AdaptiveLQR(fleet.K0, fleet.Q, fleet.R, features=features, solver="doubling")
+    simulate(fleet, controller, steps)
+    controller._policy.exploration.zero_()
+    return controller
+
+
+def test_a_linear_map_of_one_s_own_reduces_to_the_gain():
+    fleet = fleets.random(4)
+    controller, x = trained(fleet, Own(lambda x, u: torch.cat([u, x], -1)), 60), torch.ones(4, 4)
+    assert not controller.on_K0.any()
+    torch.testing.assert_close(controller.act(x), controller.K.sum(2))
+
+
+def test_affine_meets_a_constant_force_with_the_optimal_input():
+    A, B, force = np.array([[1, 0.1], [0, 0.9]]), np.array([[0], [0.1]]), np.array([0.02, -0.5])
+    Q, R = np.eye(2), np.eye(1) / 2
+
+    def step(x, u):
+        return x.numpy() @ A.T + u.numpy() @ B.T + force
+
+    # The best steady state, from the conditions of a minimum under (A - I) x + B u = -force.
+    held = np.hstack([A - np.eye(2), B])
+    system = np.block([[np.diag([1, 1, 0.5]), held.T], [held, np.zeros((2, 2))]])
+    rest = np.linalg.solve(system, np.r_[0, 0, 0, -force])[:3]
+    fleet = NonlinearFleet(step, Q, R, 1e-3, np.stack([gain(A, B, Q, 10 * R)[0]] * 5))
+    x = torch.tensor(rest[:2]).expand(5, 2)
+    np.testing.assert_allclose(fleet.reference(x), rest[2], rtol=1e-6)
+    np.testing.assert_allclose(trained(fleet, Affine()).act(x), rest[2], rtol=0.02)
+
+
+def test_the_input_lowers_the_cost_under_the_learned_curvature():
+    def step(x, u):
+        return 0.8 * x + u + 0.3 * x * u
+
+    fleet = NonlinearFleet(step, [[1]], [[1]], 0.2, np.zeros((6, 1, 1)))
+    P = gain(*np.array([0.8, 1, 1, 1]).reshape(4, 1, 1))[1].item()
+    best = scipy.optimize.minimize_scalar(lambda u: u**2 + P * step(-2, u) ** 2).x
+
+    class Told(Learner):
+        def observe(self, data):
+            pass
+
+        def refit(self):  # the weights of x, u, 1, x², x u and u²
+            return Estimate(
+                torch.tensor([0.8, 1, 0, 0, 0.3, 0], dtype=torch.float64).expand(6, 1, 6)
+            )
+
+    controller = AdaptiveLQR(fleet.K0, [[1]], [[1]], features=Polynomial(2), learner=Told())
+    controller.observe(fleet.x0, fleet.x0, fleet.x0)
+    x = torch.full((6, 1), -2.0).double()
+    np.testing.assert_allclose(fleet.reference(x), best, rtol=1e-6)
+    np.testing.assert_allclose(controller.act(x), best, rtol=1e-6)
+    assert (controller.K[:, 0] * x - best).abs().min() > 0.1
