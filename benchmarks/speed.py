@@ -31,6 +31,7 @@ def riccati():
                 lqr(fleet.A, fleet.B, Q, R, "doubling")
 
         slow, fast = fastest(loop, batched, repeats=repeats)
+        report(f"{agents:,} agents: ms for doubling", fast / 5 * 1e3)
         report(f"{agents:,} agents: times faster", 5 * slow / fast, at_least=target)
 
 

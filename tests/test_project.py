@@ -33,7 +33,7 @@ def test_imports_point_one_way():
 
 
 def test_importing_the_package_loads_no_heavy_library():
-    code = "import sys, torch; old = set(sys.modules); import torchfleet; print(*set(sys.modules) - old)"
+    code = "import sys, torch; a = {*sys.modules}; import torchfleet; print(*{*sys.modules} - a)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
     heavy = {"pandas", "matplotlib", "tqdm", "tyro", "tensorboard", "gymnasium", "scipy"}
     assert "torchfleet" in loaded.split() and not heavy & set(loaded.split())

@@ -16,6 +16,7 @@ from ._variational import VariationalPCA
 from ._whitening import Coordinates, usable, whiten
 
 MAX_FOUND_RANK = 32  # a larger rank must be asked for
+_CROWD = 10  # agents per entry of W
 _ROUNDS = 12
 
 
@@ -38,11 +39,14 @@ def learn(
     coordinates, modes = whiten(moments, group)
     dx, n = modes.coefficients.shape[1:]
     check_numbers("agents and features", len(moments), dx, n, n)
-    rounds, tolerance = (200, 1e-5) if thorough else (_ROUNDS, 3e-3)
+    rounds, tolerance = (200, 1e-6 * dx * n) if thorough else (_ROUNDS, 3e-3)
 
     def settle(rounds: int) -> None:
+        # In closed loop, heads can hide an error in Φ, which steps at fixed heads barely move. The
+        # prior clears it, unless a crowd of agents outweighs the prior.
+        temper = 1 if thorough else min(1, _CROWD * dx * n / max(1, pca.agents))
         for done in range(rounds):
-            if pca.round(prune=rank is None) < tolerance and done >= 2:
+            if pca.round(prune=rank is None, temper=temper) < tolerance and done >= 2:
                 break
 
     signal, features = coordinates.signal, coordinates.features
@@ -63,11 +67,12 @@ def learn(
 
     most = min(rank or MAX_FOUND_RANK, dx * n, pca.agents - (2 if rank is None else 1))
     for _ in range(10 if thorough else 1):
-        before = pca.directions
-        if before < most:
-            pca.grow(min(most - before, rank or (6 if thorough or start is None else 2)))
+        before, room = pca.directions, most - pca.directions
+        added = (
+            pca.grow(min(room, rank or (6 if thorough or start is None else 2))) if room > 0 else 0
+        )
         settle(rounds)
-        if pca.directions <= before:
+        if pca.directions - before <= added / 2:  # most of the new columns were not needed
             break
 
     errors = pca.covariance.diagonal(dim1=1, dim2=3).sum(-1) / n  # (dx, columns, columns)

@@ -10,7 +10,7 @@ from ..data._group import Group, fleet_sum, fleet_sums
 from ..data._linalg import diagonal, eye_like
 from ..data._random import normal
 from ._basis import fixed_signs
-from ._gauss_newton import gauss_newton
+from ._gauss_newton import gauss_newton, triangle
 from ._noise import noise_factors, noise_trust
 from ._posterior import inverse_root, misfit_limit, precision, rotate
 from ._whitening import Modes
@@ -69,8 +69,11 @@ class VariationalPCA:
     def _entry_scale(self) -> Tensor:
         return (self._row_scale[:, None] * self.pattern)[..., None]
 
-    def round(self, prune: bool = True) -> float:
-        """Update everything once. Returns how far that moved the fit, in χ² per agent."""
+    def round(self, prune: bool = True, temper: float = 1.0) -> float:
+        """Update everything once. Returns how far that moved the fit, in χ² per agent.
+
+        `temper` weighs the data against the basis's prior.
+        """
         modes = self.modes
         dx, n, columns = self.basis.shape
         weight = precision(modes, self.noise * self._factors, self.residual)
@@ -80,24 +83,22 @@ class VariationalPCA:
         theta, spread, gap, variance = self._heads(weight, sigma)
         member = self._membership(weight, gap, theta)
         pull = member[:, None, None] * weight
-        gradient_sum = ((pull * gap) @ modes.directions.mT).flatten(1)
         theta, spread = self._standardise(theta, spread, member)
 
         # The "fleet" step of DFW at lr=1, with noise weights in Σ and E[θθᵀ] for θθᵀ.
-        spread = spread * member[:, None, None]
-        second = torch.baddbmm(spread, (member[:, None] * theta)[:, :, None], theta[:, None])
-        curvature, bias, gradient = fleet_sums(
-            self.group,
-            gauss_newton(second, sigma),
-            gauss_newton(spread, sigma),
-            -gradient_sum.T @ theta,
-        )
+        second = torch.baddbmm(spread, theta[:, :, None], theta[:, None]) * member[:, None, None]
+        shares = spread @ rotate(self.basis, modes).flatten(2)
+        shares = shares.addcmul_(theta[..., None], gap.flatten(1)[:, None], value=-1)
+        shares = shares.mul_(pull.flatten(1)[:, None]).view(-1, columns * dx, n)
+        gradient = (shares @ modes.directions.mT).sum(0).view(columns, dx, n).permute(1, 2, 0)
+        curvature, gradient = fleet_sums(self.group, gauss_newton(second, sigma), gradient)
+        curvature, gradient = temper * curvature, temper * gradient
         flat = self.basis.reshape(dx, -1, 1)
         variances = self._prior_variances()
         prior = torch.einsum("mj,ijk,lj->ikml", self._entries, 1 / variances, self._entries)
         prior = torch.cat([eye_like(prior) / self.signal[:, None, None, None], prior], 1)
         prior = torch.diag_embed(prior.permute(0, 2, 3, 1)).transpose(2, 3).reshape(curvature.shape)
-        gradient = gradient.view_as(flat) + (bias + prior) @ flat
+        gradient = gradient.reshape(flat.shape) + prior @ flat
         curvature = curvature + prior
         guard = 1e-13 * diagonal(curvature).amax(1, keepdim=True)
         factor = torch.linalg.cholesky(curvature + guard[..., None] * eye_like(curvature))
@@ -112,7 +113,7 @@ class VariationalPCA:
         support = (1 - errors / variances).clamp(min=1e-9)
         moved = self._variances(weight, member, gap, variance, n + support.sum((1, 2)))
         self._relevance(support, prune)
-        return float((step * gradient).sum() + moved) / max(1, self.agents)
+        return float((step * gradient).sum() / temper + moved) / max(1, self.agents)
 
     def _heads(self, weight: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The mean and covariance of `[1; θ]`; the gap that they leave, and its variance."""
@@ -122,8 +123,9 @@ class VariationalPCA:
         directions = rotated[:, 1:].flatten(2)
         weighted = directions * weight.flatten(1)[:, None]
         # The basis's own error weighs on the heads too, and starves unsupported columns.
-        blocks = self.covariance.transpose(2, 3).reshape(-1, columns * columns)
-        doubt = (sigma.flatten(1) @ blocks).view(-1, columns, columns)
+        upper, full = triangle(columns, sigma.device)
+        blocks = self.covariance.transpose(2, 3).reshape(-1, columns * columns)[:, upper]
+        doubt = (sigma.flatten(1) @ blocks)[:, full].view(-1, columns, columns)
         root = inverse_root(torch.baddbmm(doubt[:, 1:, 1:], weighted, directions.mT))
         spread = root.mT @ root
         theta = torch.baddbmm(-doubt[:, :1, 1:], gap, weighted.mT) @ spread
@@ -217,7 +219,7 @@ class VariationalPCA:
         self.noise = torch.minimum(self.noise, self.signal)
         return moved + ((ratio - 1).square() * (freedom + noise_expected)).sum()
 
-    def grow(self, count: int, always: bool = False) -> int:
+    def grow(self, count: int) -> int:
         """The spectral start: add up to `count` principal directions of what the basis misses."""
         modes = self.modes
         dx, n, _ = self.basis.shape

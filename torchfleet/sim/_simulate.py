@@ -1,6 +1,7 @@
 """Run a controller on a fleet."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -41,7 +42,13 @@ class Simulation:
     _saved = ("time", "x", "twin", "totals", "history", "figures", "block")
 
     def __init__(
-        self, fleet: Fleet, controller: Any, steps: int, seed: int = 0, writer: Any = None
+        self,
+        fleet: Fleet,
+        controller: Any,
+        steps: int,
+        seed: int = 0,
+        writer: Any = None,
+        times: Sequence[int] | None = None,
     ) -> None:
         if not isinstance(fleet, LinearFleet | NonlinearFleet):
             found = type(fleet).__name__
@@ -53,7 +60,7 @@ class Simulation:
             raise ValueError(f"writer: expected a SummaryWriter, found {type(writer).__name__}")
         self.fleet, self.controller, self.writer = fleet, controller, writer
         self.steps = whole_number("steps", steps, 1, MAX_STEPS)
-        self.times = record_times(self.steps)
+        self.times = record_times(self.steps) if times is None else list(times)
         self._group, first = None, 0
         if isinstance(controller, Loop):
             self._group, first = controller.setup.group, controller._first_agent

@@ -65,8 +65,7 @@ def epoch_costs(
     best, P, _ = lqr(*problem, solver="doubling")
     optimum = lqr_cost(*problem, best, fleet.noise)
     price = diagonal(fleet.R + fleet.B.mT @ P @ fleet.B).sum(1)
-    simulation = Simulation(fleet, controller, ends[-1], seed)
-    simulation.times = list(ends)  # so that no block of steps spans two epochs
+    simulation = Simulation(fleet, controller, ends[-1], seed, times=ends)
     rows, paid = [], torch.zeros_like(price)
     for epoch, (start, end) in enumerate(itertools.pairwise([0, *ends]), 1):
         K, exploring = controller.K, ~controller.on_K0 | (epoch == 1)
