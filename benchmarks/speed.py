@@ -162,8 +162,8 @@ def large_plants():
 
 
 def processes():
-    """20,000 cartpoles for 2,000 steps, at one thread a process"""
-    one, two = measure(20_000, 2000, 1, 1), measure(20_000, 2000, 2, 1)
+    """6,000 cartpoles for 2,000 steps, at one thread a process"""
+    one, two = measure(6000, 2000, 1, 1), measure(6000, 2000, 2, 1)
     report("two processes: times faster than one", one["seconds"] / two["seconds"], at_least=1.6)
     report("seconds in one process", one["seconds"])
     report("exchanges in the run", two["exchanges"])

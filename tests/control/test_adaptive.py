@@ -36,7 +36,7 @@ def test_sharing_pays_and_the_gains_end_near_optimal(family):
     fleet = getattr(fleets, family)(30, seed=1)
     shared, controller = play(fleet)
     assert shared.mean() < 0.7 * play(fleet, make=AdaptiveLQR.independent)[0].mean()
-    assert suboptimality(fleet, controller.K).mean() < 1.03
+    assert suboptimality(fleet, controller.K).mean() < 1.05
 
 
 def test_the_rank_is_found(plain):

@@ -85,10 +85,10 @@ def test_a_large_state_aborts_at_once_and_for_good():
 
 
 def test_a_large_gain_aborts():
-    free = paper(phi0=PHI0, dfw_steps=2)
+    free = paper(phi0=PHI0, dfw_steps=0)
     simulate(FLEET, free, 30)
     norms = torch.maximum(free.K.norm(dim=(1, 2)), FLEET.K0.norm(dim=(1, 2)))
-    bounded = paper(phi0=PHI0, dfw_steps=2, gain_bound=norms.median().item() * 1.001)
+    bounded = paper(phi0=PHI0, dfw_steps=0, gain_bound=norms.median().item() * 1.001)
     simulate(FLEET, bounded, 30)
     assert torch.equal(bounded.on_K0, norms > norms.median() * 1.001)
 

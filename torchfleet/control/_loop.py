@@ -240,7 +240,7 @@ class Loop(Part):
             policy.adopt(design, learned)
             if safeguard.final:
                 self._alarm(~policy.learned, None)
-        exploration = self.schedule.exploration(self._epoch, design, learned)
+        exploration = self.schedule.exploration(self._epoch, design, learned).to(policy.K)
         policy.exploration[agents] = exploration * ~policy.aborted[agents, None, None]
         if design is not None:
             safeguard.arm(design, learned, exploration)

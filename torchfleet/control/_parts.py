@@ -36,7 +36,7 @@ class Estimate:
 
     Attributes:
         weights: (h, dx, n) for `x⁺ = weights @ ψ(x, u)`; by default that is `[A B]`.
-        posterior: their uncertainty. Without it, the default safeguard can only watch the state.
+        posterior: their uncertainty. Without it, `StabilityGate` lets every gain pass.
         recheck: (h,) steps after which the learner wants another look at each agent; inf if none.
     """
 

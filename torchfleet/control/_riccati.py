@@ -30,8 +30,13 @@ class LQRSolution(NamedTuple):
     ok: Tensor
 
 
-@torch.no_grad()
 def solve(A: Tensor, B: Tensor, Q: Tensor, R: Tensor, solver: str) -> LQRSolution:
+    with torch.inference_mode():  # less overhead than no_grad
+        solution = _solve(A, B, Q, R, solver)
+    return LQRSolution(*(part.clone(memory_format=torch.contiguous_format) for part in solution))
+
+
+def _solve(A: Tensor, B: Tensor, Q: Tensor, R: Tensor, solver: str) -> LQRSolution:
     """Try each method of `solver` on the agents that those before it have left unsolved."""
     if solver == "scipy" or (solver == "auto" and len(A) <= SCIPY_UP_TO):
         methods = [_scipy] if solver == "scipy" else [_scipy, _doubling]
@@ -142,4 +147,4 @@ def _checked(A: Tensor, B: Tensor, Q: Tensor, R: Tensor, P: Tensor) -> LQRSoluti
         rough = rough[better]
         K[rough], P[rough], error[rough] = new_K[better], new_P[better], new_error[better]
         rough = rough[error[rough] > _POLISH_ABOVE]
-    return LQRSolution(K.contiguous(), P.contiguous(), stable & (error <= _REFUSE_ABOVE))
+    return LQRSolution(K, P, stable & (error <= _REFUSE_ABOVE))

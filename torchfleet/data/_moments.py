@@ -46,6 +46,11 @@ class Moments:
         """(H, dx, dx): Σ x_next x_nextᵀ."""
         return self.gram[:, -self.state_dim :, -self.state_dim :]
 
+    @property
+    def plain(self) -> bool:
+        """Whether ψ has no more features than `[x; u; 1]`."""
+        return self.zz.shape[1] <= self.state_dim + self.input_dim + 1
+
     @cached_property
     def means(self) -> "Means":
         """The same as means over rows, kept because a training loop asks at every step."""

@@ -53,6 +53,6 @@ def family_of(weights: Tensor, like: Family) -> Family:
     directions = (values[:, None] * directions)[values > 1e-9 * mean.norm()] / len(white) ** 0.5
     basis = torch.cat([mean[None], directions.view(-1, *mean.shape)]).permute(1, 2, 0)
     # Their own error is not known. Agents that it misleads are caught as strays.
-    residual = (basis[..., 1:].square().sum(2).mean(1) + 1e-2) / len(white)
+    residual = (basis[..., 1:].square().sum(2).amin(1) + 1e-3) / len(white)
     phi = span(vec(weights).T)
     return replace(like, basis=basis, residual=residual, phi=phi, agents=len(white), rows=0)

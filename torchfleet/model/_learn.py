@@ -52,8 +52,9 @@ def learn(
     signal, features = coordinates.signal, coordinates.features
     # Physics makes many entries of [A B] the same in every agent. The weights of nonlinear
     # features are too collinear to be judged one by one, so their white versions are.
-    plain = n <= dx + moments.input_dim + 1
-    entries = features * torch.linalg.inv(features).norm(dim=1) if plain else eye_like(features)
+    entries = eye_like(features)
+    if moments.plain:
+        entries = features * torch.linalg.inv(features).norm(dim=1)
     basis, residual, pattern = signal.new_zeros(dx, n, 1), signal, signal.new_ones(dx, n)
     if start is not None:
         basis = coordinates.white(start.coordinates.raw(start.basis.permute(2, 0, 1)))

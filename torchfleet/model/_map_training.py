@@ -1,11 +1,14 @@
 """Train a feature map that has parameters, along with Φ."""
 
+import copy
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
 from ..data._group import Group, fleet_sum, fleet_sums, is_first
+from ..data._linalg import diagonal
 from ..data._moments import Moments
 from ..data._psi import evaluating, psi
 from ..data._random import generator
@@ -20,22 +23,28 @@ def train_map(
 ) -> None:
     """Alternate the learner, for Φ and the heads, with Adam steps on the map's parameters.
 
-    Adam lowers the one-step error in units of each agent's noise, on random batches of rows.
+    Adam lowers the one-step error in units of each agent's noise, on random batches of rows. Every
+    fifth row is held out, and the map that predicts those best is kept.
     """
     parameters = [p for p in features.parameters() if p.requires_grad]
     with torch.no_grad():
         for parameter in features.parameters():
             parameter.copy_(fleet_sum(group, parameter * is_first(group)))
-    owner, x, u, x_next = _flatten(parts)
+    train, held_out = zip(*map(_split, parts), strict=True)
+    owner, x, u, x_next = _flatten(train)
     source, family = generator(seed, "batches"), None
     adam = torch.optim.Adam(parameters, _RATE)
-    for done in range(_ROUNDS):
-        with evaluating(features):
-            moments = Moments.join([part.moments(features) for part in parts])
-        family, posterior = learn(moments, rank, family, group)
+    best, kept = math.inf, copy.deepcopy(features.state_dict())
+    for done in range(_ROUNDS + 1):
+        family, posterior = learn(_moments(train, features), rank, family, group)
         whitener = torch.linalg.inv(torch.linalg.cholesky(posterior.noise))
+        surprise = fleet_sum(
+            group, _surprise(_moments(held_out, features), posterior.weights, whitener)
+        )
+        if surprise <= best:
+            best, kept = float(surprise), copy.deepcopy(features.state_dict())
         adam.param_groups[0]["lr"] = _RATE * min(1, 2 * (1 - done / _ROUNDS))
-        for _ in range(_STEPS):
+        for _ in range(_STEPS if done < _ROUNDS else 0):
             rows = torch.from_numpy(source.integers(max(1, len(x)), size=min(_ROWS, len(x))))
             with torch.enable_grad():
                 z = psi(features, x[None, rows], u[None, rows])[0]
@@ -46,6 +55,25 @@ def train_map(
                 parameter.grad = gradient
             adam.step()
     adam.zero_grad()
+    features.load_state_dict(kept)
+
+
+def _split(part: Transitions) -> tuple[Transitions, Transitions]:
+    held = part.mask.cumsum(1) % 5 == 0
+    rows = part.x, part.u, part.x_next
+    return Transitions(*rows, part.mask & ~held), Transitions(*rows, part.mask & held)
+
+
+def _moments(parts: Sequence[Transitions], features: nn.Module) -> Moments:
+    with evaluating(features):
+        return Moments.join([part.moments(features) for part in parts])
+
+
+def _surprise(moments: Moments, weights: Tensor, whitener: Tensor) -> Tensor:
+    """Twice the negative log-likelihood of the rows, up to a constant."""
+    error = torch.cat([-whitener @ weights, whitener], 2)
+    spread = -2 * (moments.count * diagonal(whitener).log().sum(1)).sum()
+    return ((error @ moments.gram) * error).sum() + spread
 
 
 def _flatten(parts: Sequence[Transitions]) -> tuple[Tensor, ...]:

@@ -19,7 +19,7 @@ def noise_trust(modes: Modes, group: Group) -> Tensor:
     chance = half.polygamma(1)[:, 0]
     weight = counts * (1 + chance / _USUAL_SPREAD) ** -2
     total, mass = fleet_sums(group, weight @ logs, weight.sum())
-    logs = logs - total / mass.clamp(min=1e-9)
+    logs = (logs - total / mass.clamp(min=1e-9)).clamp(max=3)  # one wild agent is no spread
     dx = logs.shape[1]
     within = (logs - logs.mean(1, keepdim=True)).square().sum(1) / max(1, dx - 1)
     between = logs.mean(1).square() - (within / dx if dx > 1 else chance)

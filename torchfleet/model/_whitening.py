@@ -72,7 +72,8 @@ def whiten(moments: Moments, group: Group) -> tuple[Coordinates, Modes]:
     """The fleet's coordinates, and each agent's modes in them."""
     dx = moments.state_dim
     means = moments.gram / moments.count.clamp(min=1)[:, None, None]
-    typical = _typical(means, moments.count.clamp(max=1), group)[0]
+    # The powers of a feature spread far more widely among healthy agents than the feature does.
+    typical = _typical(means, moments.count.clamp(max=1), 3 if moments.plain else 7, group)[0]
     unit, size = unit_diagonal(typical[:-dx, :-dx])
     values, vectors = torch.linalg.eigh(unit)
     # A direction that nobody excited keeps the scale of its features: it has no size to divide by.
@@ -82,7 +83,7 @@ def whiten(moments: Moments, group: Group) -> tuple[Coordinates, Modes]:
     modes = _least_squares(moments, features)
     energy = typical[-dx:, -dx:]
     noise, freedom = _typical(
-        modes.scatter / modes.freedom.clamp(min=1)[:, None, None], modes.freedom, group
+        modes.scatter / modes.freedom.clamp(min=1)[:, None, None], modes.freedom, 3, group
     )
     level = unit_diagonal(energy)[1].square()
     if freedom < 1:  # no agent has rows to spare, so the learner must find the noise
@@ -138,11 +139,13 @@ def _white_outputs(modes: Modes, coordinates: Coordinates) -> Modes:
     return Modes(modes.directions, modes.excitation, coefficients, scatter, modes.freedom)
 
 
-def _typical(covariances: Tensor, weight: Tensor, group: Group) -> tuple[Tensor, Tensor]:
+def _typical(
+    covariances: Tensor, weight: Tensor, slack: float, group: Group
+) -> tuple[Tensor, Tensor]:
     """A weighted mean of (H, k, k) that a few wild agents cannot move, and the total weight.
 
-    Each agent is scaled down until none of its variances is far above all but the largest 15% of
-    the fleet's. That bar comes from a histogram, because only sums may cross between processes.
+    Each agent is scaled down until none of its variances is more than about `exp(slack)` times the
+    fleet's 85th percentile. That comes from a histogram, because only sums may cross processes.
     """
     variances = diagonal(covariances)
     present = ((variances > 0) & (weight[:, None] > 0)).to(variances)
@@ -153,7 +156,7 @@ def _typical(covariances: Tensor, weight: Tensor, group: Group) -> tuple[Tensor,
     histogram = logs.new_zeros(2 * _BINS + 1, logs.shape[1]).scatter_add_(0, bins, present)
     below = fleet_sum(group, histogram).cumsum(0)
     tame = torch.minimum(0.85 * count, count - 1).floor().clamp(min=1)
-    bar = 2.0 * ((below < tame).sum(0) - _BINS) + 7  # about a thousand times
+    bar = 2.0 * ((below < tame).sum(0) - _BINS) + slack
     excess = ((logs - bar) * present).amax(1).exp()
     shrunk = weight / excess.clamp(min=1)
     total, mass = fleet_sums(group, (shrunk[:, None, None] * covariances).sum(0), weight.sum())
