@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..data._linalg import symmetric
-from ..data._tiny import agents_last, product
+from ..data._tiny import agents_first, agents_last, product
 
 SQUARINGS = 40  # a spectral radius within about 1e-11 of 1 counts as unstable
 
@@ -24,7 +24,7 @@ def is_stable(closed_loop: Tensor) -> Tensor:
         power = agents_last(power)
         for _ in range(count):
             power = product(power, power)
-        size = power.square().sum((1, 2))
+        size, power = power.square().sum((0, 1)), agents_first(power)
         small = size < 0.5
         stable[undecided] = small
         if small.all():
@@ -47,11 +47,11 @@ def lyapunov(A: Tensor, Q: Tensor) -> Tensor:
 def _smith(A: Tensor, Q: Tensor) -> Tensor:
     A, P = agents_last(A), agents_last(Q)
     for done in range(1, SQUARINGS + 10):
-        P = product(A.mT, product(P, A), P)
+        P = product(A.transpose(0, 1), product(P, A), P)
         A = product(A, A)
         if done >= 6 and not (A.abs() > 1e-14).any():
             break
-    return symmetric(P).contiguous()
+    return symmetric(agents_first(P)).contiguous()
 
 
 class _Lyapunov(torch.autograd.Function):

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..data._linalg import diagonal, eye_like, symmetric
-from ..data._tiny import agents_last, inverse, product
+from ..data._tiny import agents_first, agents_last, inverse, product
 from ._lyapunov import SQUARINGS, is_stable, lyapunov
 
 SCIPY_UP_TO = 128  # agents; the paper has 100
@@ -54,11 +54,16 @@ def _solve(A: Tensor, B: Tensor, Q: Tensor, R: Tensor, solver: str) -> LQRSoluti
 
 def gain(A: Tensor, B: Tensor, R: Tensor, P: Tensor) -> Tensor:
     """`K = -(R + BᵀPB)⁻¹ BᵀPA`."""
-    left = product(B.mT, P)
+    return agents_first(_gain(*map(agents_last, (A, B, R, P))))
+
+
+def _gain(A: Tensor, B: Tensor, R: Tensor, P: Tensor) -> Tensor:
+    """The same, with the agents last."""
+    left = product(B.transpose(0, 1), P)
     curvature, slope = product(left, B, R), product(left, A)
-    if curvature.shape[-1] == 1:
+    if len(R) == 1:
         return -slope / curvature
-    return -torch.linalg.solve_ex(curvature, slope).result
+    return agents_last(-torch.linalg.solve_ex(agents_first(curvature), agents_first(slope)).result)
 
 
 def cost_to_go(A: Tensor, B: Tensor, Q: Tensor, R: Tensor, K: Tensor) -> Tensor:
@@ -83,26 +88,28 @@ def _scipy(A: Tensor, B: Tensor, Q: Tensor, R: Tensor) -> Tensor:
 def _doubling(A: Tensor, B: Tensor, Q: Tensor, R: Tensor) -> Tensor:
     """The structure-preserving doubling algorithm: each pass doubles the horizon."""
     G = B * B.mT / R if R.shape[-1] == 1 else B @ torch.linalg.solve_ex(R, B.mT).result
-    A, G, P, identity = (agents_last(m) for m in (A, G, Q, eye_like(A).expand_as(A)))
     result, active = torch.empty_like(A), torch.arange(len(A), device=A.device)
+    identity = eye_like(A)[..., None]
+    A, G, P = agents_last(A), agents_last(G), agents_last(Q)
     for done in range(1, SQUARINGS + 10):
-        pull = inverse(product(G, P, identity))
+        pull, turned = inverse(product(G, P, identity)), A.transpose(0, 1)
         closed = product(pull, A)
-        change = product(A.mT, product(P, closed))
+        change = product(turned, product(P, closed))
         P = P + change
         if done >= 7:
             # Convergence is quadratic, so the next change would be the square of this one.
-            moving = (diagonal(change).abs() > 1e-7 * diagonal(P)).any(1)
+            moving = (change.diagonal().abs() > 1e-7 * P.diagonal()).any(1)
             left = int(moving.count_nonzero())
             if not left:
                 break
-            if 3 * left <= len(A) and A.numel() > 4000:
-                result[active], active = P, active[moving]
-                state = (agents_last(m[moving]) for m in (A, G, P, identity, pull, closed))
-                A, G, P, identity, pull, closed = state
-        G = product(product(A, product(pull, G)), A.mT, G)
+            if 3 * left <= len(moving) and A.numel() > 4000:
+                result[active], active = agents_first(P), active[moving]
+                state = (agents_last(agents_first(m)[moving]) for m in (A, G, P, pull, closed))
+                A, G, P, pull, closed = state
+                turned = A.transpose(0, 1)
+        G = product(product(A, product(pull, G)), turned, G)
         A = product(A, closed)
-    result[active] = P
+    result[active] = agents_first(P)
     return symmetric(result)
 
 
@@ -123,13 +130,13 @@ def _doubling_nearby(A: Tensor, B: Tensor, Q: Tensor, R: Tensor) -> Tensor:
 
 def _residual(A: Tensor, B: Tensor, Q: Tensor, R: Tensor, P: Tensor) -> tuple[Tensor, ...]:
     """The gain, the closed loop, and the equation's largest error relative to P's diagonal."""
-    A, B, P = agents_last(A), agents_last(B), agents_last(P)
-    K = gain(A, B, R, P)
+    A, B, R, P = map(agents_last, (A, B, R, P))
+    K = _gain(A, B, R, P)
     closed = product(B, K, A)
-    error = product(A.mT, product(P, closed), Q - P)
-    size = diagonal(P).abs()
-    size = (size + 1e-9 * size.amax(1, keepdim=True) + 1e-300).rsqrt()
-    return K, closed, (error * size[:, :, None] * size[:, None, :]).abs().amax((1, 2))
+    error = product(A.transpose(0, 1), product(P, closed), agents_last(Q) - P)
+    size = P.diagonal().T.abs()
+    size = (size + 1e-9 * size.amax(0) + 1e-300).rsqrt()
+    return agents_first(K), agents_first(closed), (error * size * size[:, None]).abs().amax((0, 1))
 
 
 def _checked(A: Tensor, B: Tensor, Q: Tensor, R: Tensor, P: Tensor) -> LQRSolution:

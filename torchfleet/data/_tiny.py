@@ -1,46 +1,57 @@
-"""Products and inverses of many tiny matrices.
+"""Products and inverses of many tiny matrices, shaped (rows, columns, H).
 
-BLAS spends far longer starting on a 4 x 4 matrix than computing it. Stored with the agents last
-in memory, the same work is a few vectorised operations over all agents. Shapes stay agents-first,
-and each function here takes either layout.
+BLAS spends far longer starting on a 4 x 4 matrix than computing it. With the agents last in
+memory, the same work is a few vectorised operations over all agents. Few or large matrices keep
+the agents first in memory, and go to BLAS.
 """
 
 import torch
 from torch import Tensor
 
-MANY, LARGEST = 400, 8  # the layout pays from this many matrices, and up to this size
+LARGEST = 8  # rows or columns, up to which the layout pays
+_FEWEST = 32  # matrices, from which it does
+MANY = 400  # matrices, from which more and smaller operations pay too
 
 
 def agents_last(matrices: Tensor) -> Tensor:
-    """The same (H, a, b) values, stored with the agents last where that pays."""
-    if matrices.shape[0] < MANY or max(matrices.shape[1:]) > LARGEST or not matrices.is_cpu:
-        return matrices
-    return matrices.permute(1, 2, 0).contiguous().permute(2, 0, 1)
+    """(a, b, H) from (H, a, b)."""
+    pays = len(matrices) >= _FEWEST and max(matrices.shape[1:]) <= LARGEST and matrices.is_cpu
+    turned = matrices.permute(1, 2, 0)
+    return turned.contiguous() if pays else turned
 
 
-def _is_last(matrices: Tensor) -> bool:
-    return matrices.shape[0] >= MANY and matrices.stride(0) == 1
+def agents_first(matrices: Tensor) -> Tensor:
+    """(H, a, b) from (a, b, H)."""
+    return matrices.permute(2, 0, 1)
+
+
+def _is_vectorised(matrices: Tensor) -> bool:
+    return matrices.stride(2) == 1 and matrices.shape[2] >= _FEWEST
 
 
 def product(a: Tensor, b: Tensor, plus: Tensor | None = None) -> Tensor:
-    """`plus + a @ b`, in the layout of `a`."""
-    if not _is_last(a):
-        return a.bmm(b) if plus is None else torch.baddbmm(plus, a, b)
-    columns, rows = a.unsqueeze(3).unbind(2), b.unsqueeze(1).unbind(2)
-    total = columns[0] * rows[0] if plus is None else torch.addcmul(plus, columns[0], rows[0])
-    for column, row in zip(columns[1:], rows[1:], strict=True):
-        total.addcmul_(column, row)
-    return total
+    """`plus + a @ b` for each agent."""
+    if not _is_vectorised(a):
+        total = agents_first(a).bmm(agents_first(b)).permute(1, 2, 0)
+    elif a.shape[2] < MANY:
+        total = (a.unsqueeze(2) * b).sum(1)
+    else:
+        (column, row), *others = zip(a.unsqueeze(2).unbind(1), b.unbind(0), strict=True)
+        total = column * row if plus is None else torch.addcmul(plus, column, row)
+        for column, row in others:
+            total.addcmul_(column, row)
+        return total
+    return total if plus is None else total.add_(plus)
 
 
 def inverse(matrices: Tensor) -> Tensor:
-    """With the agents last this does not pivot, so check what is computed from it."""
-    if not _is_last(matrices):
-        return torch.linalg.inv_ex(matrices).inverse
+    """For many agents this does not pivot, so check what is computed from it."""
+    if not _is_vectorised(matrices) or matrices.shape[2] < MANY:
+        return agents_last(torch.linalg.inv_ex(agents_first(matrices)).inverse)
     work = matrices.clone()
-    for k in range(work.shape[1]):  # Gauss-Jordan, in place
-        column = work[:, :, k : k + 1].clone()
-        work[:, :, k], work[:, k, k] = 0, 1
-        row = work[:, k : k + 1] / column[:, k : k + 1]
-        work.addcmul_(column, row, value=-1)[:, k : k + 1] = row
+    for k in range(len(work)):  # Gauss-Jordan, in place
+        column = work[:, k : k + 1].clone()
+        work[:, k], work[k, k] = 0, 1
+        row = work[k] / column[k]
+        work.addcmul_(column, row, value=-1)[k] = row
     return work
