@@ -1,0 +1,49 @@
+"""Files that a released version wrote. They are never written again."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from reference import low_rank
+
+from torchfleet import AdaptiveLQR, fleets, load, simulate
+from torchfleet.cli import main
+
+V1 = Path(__file__).parent / "fixtures" / "v1"
+EXPECTED = json.loads((V1 / "expected.json").read_text())
+
+
+@pytest.mark.parametrize("name", ["linear", "polynomial", "fourier", "mlp"])
+def test_a_model_opens_with_its_spread(name):
+    model = load(V1 / f"model_{name}.pt")
+    prediction = model(torch.ones(4, 2), torch.ones(4, 1)).detach()
+    np.testing.assert_allclose(prediction, EXPECTED[f"model_{name}"], rtol=1e-9)
+    # With no rows, least squares would give zero heads: these come from the stored spread.
+    assert model.adapt(low_rank(1, 0, 2, 1)[0]).theta.any()
+
+
+@pytest.mark.parametrize("name", ["default", "independent", "paper"])
+def test_a_controller_opens_and_goes_on(name):
+    fleet = fleets.random(3, state_dim=2, input_dim=1)
+    problem = fleet.K0, fleet.Q, fleet.R
+    controller = {
+        "default": AdaptiveLQR(*problem),
+        "independent": AdaptiveLQR.independent(*problem),
+        "paper": AdaptiveLQR.paper(*problem, 2, 100, dfw_steps=2),
+    }[name]
+    controller.load_state_dict(torch.load(V1 / f"controller_{name}.pt", weights_only=True))
+    assert controller.K.tolist() == EXPECTED[f"controller_{name}"]
+    before = controller.model.weights()
+    simulate(fleet, controller, 25, seed=1)
+    assert not torch.equal(controller.model.weights(), before)
+
+
+def test_an_interrupted_run_resumes(tmp_path):
+    folder = shutil.copytree(V1 / "run", tmp_path / "run")
+    assert main(["train", "--resume", str(folder)]) == 0
+    result = json.loads((folder / "summary.json").read_text())["controllers"]["default"]
+    assert result["curves"]["regret/mean"][: len(EXPECTED["run"])] == EXPECTED["run"]
+    assert result["times"][-1] == 20
