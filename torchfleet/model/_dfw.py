@@ -9,10 +9,10 @@ from torch import Tensor
 
 from ..data._checks import one_of, real_number
 from ..data._group import Group, check_agreement, check_group, fleet_sum, fleet_sums, is_first
-from ..data._linalg import solve_psd
+from ..data._linalg import eye_like, solve_psd
 from ._basis import thin_qr
 from ._dynamics import SharedDynamics
-from ._gauss_newton import gauss_newton
+from ._gauss_newton import curvature_sums, gauss_newton
 
 
 class DFW(torch.optim.Optimizer):
@@ -120,8 +120,9 @@ class DFW(torch.optim.Optimizer):
     def _fleet_direction(self, gradient: Tensor) -> Tensor:
         model, tape = self._model, self._model._tape
         assert tape.covariance is not None
-        curvature = gauss_newton(tape.second_moments(), tape.covariance.sigma[:, None])
-        curvature, gradient = fleet_sums(self._group, curvature, gradient * tape.covariance.agents)
+        sums = curvature_sums(tape.second_moments(), tape.covariance.sigma[:, None])
+        sums, gradient = fleet_sums(self._group, sums, gradient * tape.covariance.agents)
+        curvature = gauss_newton(sums, eye_like(gradient))
         # The rows of W share the curvature, so they are the columns of one right-hand side.
         n, dx, rank = model.feature_dim, model.state_dim, model.rank
         by_row = gradient.view(n, dx, rank).mT.reshape(1, n * rank, dx)

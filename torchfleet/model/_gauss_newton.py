@@ -6,26 +6,45 @@ from torch import Tensor
 from ..data._limits import check_numbers
 
 
-def gauss_newton(second: Tensor, sigma: Tensor) -> Tensor:
-    """`Σₕ sigma[h, i] ⊗ second[h]`, with the sum taken before any Kronecker product is formed.
+def curvature_sums(second: Tensor, sigma: Tensor, total: Tensor | None = None) -> Tensor:
+    """(rows, n, n, r (r + 1) / 2): `Σₕ sigma[h, i] ⊗ second[h]`, with no product formed per agent.
 
     Args:
-        second: (H, r, r) each agent's θθᵀ, or its expectation.
+        second: (H, r, r) each agent's θθᵀ, or its expectation. Its upper triangle is enough.
         sigma: (H, rows, n, n) each agent's weighted feature covariance, for each row of W.
-
-    Returns:
-        (rows, n r, n r), acting on row i of the basis matrices laid out as (n, r).
+        total: the sums of other agents, to add to in place.
     """
     _, rows, n, _ = sigma.shape
     rank = second.shape[-1]
     check_numbers("rank and features", rows, n * rank, n * rank)
-    upper, full = triangle(rank, sigma.device)
-    total = sigma.flatten(1).T.mm(second.flatten(1)[:, upper])[:, full]
+    factors = sigma.flatten(1).T, upper_triangle(second)
+    if total is None:
+        return torch.mm(*factors).view(rows, n, n, -1)
+    total.flatten(0, 2).addmm_(*factors)
+    return total
+
+
+def gauss_newton(sums: Tensor, unmix: Tensor) -> Tensor:
+    """(rows, n r, n r) from `curvature_sums`, for the heads `unmix @ θ`.
+
+    It acts on row i of the basis matrices, laid out as (n, r).
+    """
+    rows, n, rank = *sums.shape[:2], len(unmix)
+    units = from_triangle(torch.eye(sums.shape[-1]).to(sums), rank)
+    total = sums @ (unmix @ units @ unmix.T).flatten(1)
     return total.view(rows, n, n, rank, rank).transpose(2, 3).reshape(rows, n * rank, n * rank)
 
 
-def triangle(size: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """Indices that take a flat symmetric matrix to its upper triangle, and back: half the work."""
-    index = torch.arange(size * size, device=device).view(size, size)
-    upper, full = torch.minimum(index, index.T).flatten().unique(return_inverse=True)
-    return upper, full
+def upper_triangle(matrices: Tensor) -> Tensor:
+    """(..., r (r + 1) / 2) from symmetric (..., r, r): half the work."""
+    size = matrices.shape[-1]
+    row, column = torch.triu_indices(size, size, device=matrices.device)
+    return matrices[..., row, column]
+
+
+def from_triangle(entries: Tensor, size: int) -> Tensor:
+    """The inverse of `upper_triangle`, for (B, r (r + 1) / 2)."""
+    row, column = torch.triu_indices(size, size, device=entries.device)
+    index = row.new_empty(size, size)
+    index[row, column] = index[column, row] = torch.arange(len(row), device=entries.device)
+    return entries.index_select(1, index.flatten()).view(-1, size, size)

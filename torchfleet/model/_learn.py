@@ -65,6 +65,8 @@ def learn(
     pca = VariationalPCA(modes, signal, entries, basis, residual, pattern, group)
     if start is None:
         settle(_ROUNDS)
+    elif pca.agents <= 2 and rank is None and not thorough:
+        rounds = 1  # they play under the flat prior, so the mean need only keep up
 
     most = min(rank or MAX_FOUND_RANK, dx * n, pca.agents - (2 if rank is None else 1))
     for _ in range(10 if thorough else 1):

@@ -90,7 +90,7 @@ def infer(family: Family, moments: Moments, modes: Modes | None = None) -> Poste
     noise = family.noise * noise_factors(family.trust, squares, freedom)
     rotated = rotate(family.basis, modes)
     residual = (family.residual + family.doubt).expand_as(noise).clone()
-    gap, root, misfit = _fit_heads(modes, rotated, noise, residual)
+    gap, root, misfit = fit_heads(modes, rotated, noise, residual)
 
     # With few rows to spare, most of what is known of an agent's noise is in what its head leaves.
     few = (modes.freedom < _FEW).nonzero()[:, 0]
@@ -104,7 +104,7 @@ def infer(family: Family, moments: Moments, modes: Modes | None = None) -> Poste
         factors = noise_factors(family.trust, squares[few] + seen, freedom[few] + free)
         # Real noise comes in bursts, so a few quiet rows do not show that an agent is quiet.
         noise[few] = family.noise * factors.clamp(min=1)
-        gap[few], root[few], misfit[few] = _fit_heads(part, rotated[few], noise[few], residual[few])
+        gap[few], root[few], misfit[few] = fit_heads(part, rotated[few], noise[few], residual[few])
 
     stray = misfit > misfit_limit(modes, 3)
     if stray.any():
@@ -112,7 +112,7 @@ def infer(family: Family, moments: Moments, modes: Modes | None = None) -> Poste
         for _ in range(2):
             extra = _extra_variance(part, gap[stray], noise[stray], usual, coordinates.signal)
             residual[stray] = usual + extra
-            refit = _fit_heads(part, rotated[stray], noise[stray], usual + extra)
+            refit = fit_heads(part, rotated[stray], noise[stray], usual + extra)
             gap[stray], root[stray], _ = refit
 
     own = residual[..., None] * precision(modes, noise, residual)  # weight on the agent's own fit
@@ -136,7 +136,7 @@ def infer(family: Family, moments: Moments, modes: Modes | None = None) -> Poste
     )
 
 
-def _fit_heads(
+def fit_heads(
     modes: Modes, rotated: Tensor, noise: Tensor, residual: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """What the heads leave of the coefficients, a root of the heads' covariance, and the χ²."""

@@ -10,9 +10,10 @@ from ..data._group import Group, fleet_sum, fleet_sums
 from ..data._linalg import diagonal, eye_like
 from ..data._random import normal
 from ._basis import fixed_signs
-from ._gauss_newton import gauss_newton, triangle
+from ._gauss_newton import gauss_newton
+from ._heads import Evidence, Heads
 from ._noise import noise_factors, noise_trust
-from ._posterior import inverse_root, misfit_limit, precision, rotate
+from ._posterior import fit_heads, misfit_limit, precision, rotate
 from ._whitening import Modes
 
 _CAUTION = 0.5  # keeps the residual variance about a standard error above zero
@@ -43,9 +44,9 @@ class VariationalPCA:
         self.noise = torch.ones_like(residual)
         self.trust = noise_trust(modes, group)
         self._factors = noise_factors(self.trust, diagonal(modes.scatter), modes.freedom[:, None])
-        self._present = (modes.excitation > 0).any(2)[:, 0].to(basis)
-        self._limit = misfit_limit(modes, 5)
-        self.agents = int(fleet_sum(group, self._present.sum()))
+        present = (modes.excitation > 0).any(2)[:, 0]
+        self._limit = misfit_limit(modes, 5) * present
+        self.agents = int(fleet_sum(group, present.sum()))
         self._restart()
 
     @property
@@ -74,91 +75,51 @@ class VariationalPCA:
 
         `temper` weighs the data against the basis's prior.
         """
-        modes = self.modes
         dx, n, columns = self.basis.shape
-        weight = precision(modes, self.noise * self._factors, self.residual)
-        stacked = (modes.directions[:, None] * weight[:, :, None]).flatten(1, 2)
-        sigma = (stacked @ modes.directions.mT).view(-1, dx, n, n)
-
-        theta, spread, gap, variance = self._heads(weight, sigma)
-        member = self._membership(weight, gap, theta)
-        pull = member[:, None, None] * weight
-        theta, spread = self._standardise(theta, spread, member)
+        heads = Heads(self.basis, self.covariance, self.residual)
+        noise = self.noise * self._factors
+        evidence = heads.evidence(self.modes, noise, self._limit, self.agents)
+        evidence = Evidence(*fleet_sums(self.group, *evidence))
+        unmix = self._standardise(evidence.second)
 
         # The "fleet" step of DFW at lr=1, with noise weights in Σ and E[θθᵀ] for θθᵀ.
-        second = torch.baddbmm(spread, theta[:, :, None], theta[:, None]) * member[:, None, None]
-        shares = spread @ rotate(self.basis, modes).flatten(2)
-        shares = shares.addcmul_(theta[..., None], gap.flatten(1)[:, None], value=-1)
-        shares = shares.mul_(pull.flatten(1)[:, None]).view(-1, columns * dx, n)
-        gradient = (shares @ modes.directions.mT).sum(0).view(columns, dx, n).permute(1, 2, 0)
-        curvature, gradient = fleet_sums(self.group, gauss_newton(second, sigma), gradient)
-        curvature, gradient = temper * curvature, temper * gradient
-        flat = self.basis.reshape(dx, -1, 1)
+        curvature = gauss_newton(evidence.curvature, temper**0.5 * unmix)
         variances = self._prior_variances()
-        prior = torch.einsum("mj,ijk,lj->ikml", self._entries, 1 / variances, self._entries)
+        prior = (self._entries / variances.mT[:, :, None]) @ self._entries.T
         prior = torch.cat([eye_like(prior) / self.signal[:, None, None, None], prior], 1)
-        prior = torch.diag_embed(prior.permute(0, 2, 3, 1)).transpose(2, 3).reshape(curvature.shape)
-        gradient = gradient.reshape(flat.shape) + prior @ flat
-        curvature = curvature + prior
-        guard = 1e-13 * diagonal(curvature).amax(1, keepdim=True)
-        factor = torch.linalg.cholesky(curvature + guard[..., None] * eye_like(curvature))
-        covariance = torch.cholesky_inverse(factor)
+        gradient = (prior @ self.basis.mT[..., None])[..., 0].mT
+        gradient = (gradient + temper * evidence.gradient @ unmix.T).reshape(dx, -1, 1)
+        blocks = curvature.view(dx, n, columns, n, columns).diagonal(dim1=2, dim2=4)
+        blocks += prior.permute(0, 2, 3, 1)
+        diagonal(curvature).add_(1e-13 * diagonal(curvature).amax(1, keepdim=True))
+        covariance = torch.cholesky_inverse(torch.linalg.cholesky(curvature)).mT  # row-major
         step = covariance @ gradient
-        self.basis = (flat - step).view(dx, n, columns)
+        self.basis = self.basis - step.view(dx, n, columns)
         self.covariance = covariance.reshape(dx, n, columns, n, columns)
 
         # How many entries of each row and column the data determine, rather than the prior.
         errors = self.covariance.diagonal(dim1=2, dim2=4).permute(0, 3, 1, 2)[:, 1:]
         errors = ((errors @ self._entries) * self._entries).sum(2).mT
         support = (1 - errors / variances).clamp(min=1e-9)
-        moved = self._variances(weight, member, gap, variance, n + support.sum((1, 2)))
+        moved = self._variances(evidence, n + support.sum((1, 2)))
         self._relevance(support, prune)
         return float((step * gradient).sum() / temper + moved) / max(1, self.agents)
 
-    def _heads(self, weight: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The mean and covariance of `[1; θ]`; the gap that they leave, and its variance."""
-        columns = self.basis.shape[2]
-        rotated = rotate(self.basis, self.modes)
-        gap = (self.modes.coefficients - rotated[:, 0]).flatten(1)[:, None]
-        directions = rotated[:, 1:].flatten(2)
-        weighted = directions * weight.flatten(1)[:, None]
-        # The basis's own error weighs on the heads too, and starves unsupported columns.
-        upper, full = triangle(columns, sigma.device)
-        blocks = self.covariance.transpose(2, 3).reshape(-1, columns * columns)[:, upper]
-        doubt = (sigma.flatten(1) @ blocks)[:, full].view(-1, columns, columns)
-        root = inverse_root(torch.baddbmm(doubt[:, 1:, 1:], weighted, directions.mT))
-        spread = root.mT @ root
-        theta = torch.baddbmm(-doubt[:, :1, 1:], gap, weighted.mT) @ spread
-        gap = torch.baddbmm(gap, theta, directions, alpha=-1).view_as(weight)
-        variance = (root @ directions).square().sum(1).view_as(weight)
-        pad = torch.nn.functional.pad
-        return pad(theta[:, 0], (1, 0), value=1.0), pad(spread, (1, 0, 1, 0)), gap, variance
+    def _standardise(self, second: Tensor) -> Tensor:
+        """Centre and whiten the heads and sort the columns, changing no agent's fit.
 
-    def _membership(self, weight: Tensor, gap: Tensor, theta: Tensor) -> Tensor:
-        """(H,) 1 for an agent that the family explains, falling to 0 for one that it does not."""
-        size = theta[:, 1:].square().sum(1)
-        if self.agents >= 4 * theta.shape[1]:
-            # Judge an agent as if left out, or an outlier would earn a column to itself.
-            size = size / (1 - size / self.agents).clamp(min=0.05)
-        misfit = (weight * gap.square()).sum((1, 2)) + size
-        return self._present * (self._limit / misfit).clamp(max=1).square()
-
-    def _standardise(self, theta: Tensor, spread: Tensor, member: Tensor) -> tuple[Tensor, Tensor]:
-        """Centre and whiten the heads and sort the columns, changing no agent's fit."""
-        second = (member[:, None] * theta).T @ theta + (member[:, None, None] * spread).sum(0)
-        second = fleet_sum(self.group, second)
+        Returns the matrix that takes the old `[1; θ]` to the new.
+        """
         if not self.directions or not second[0, 0] > 0:
-            return theta, spread
+            return eye_like(second)
         second = second / second[0, 0]
         mix = torch.linalg.cholesky(second + 1e-12 * torch.diag(second.diagonal()))
-        scaled = (self._entries.T @ self.basis @ mix[:, 1:] * self._entry_scale().rsqrt()).flatten(
-            0, 1
-        )
+        scaled = self._entries.T @ self.basis @ mix[:, 1:] * self._entry_scale().rsqrt()
+        scaled = scaled.flatten(0, 1)
         turn = torch.linalg.eigh(scaled.T @ scaled).eigenvectors.flip(1)
         mix[:, 1:] = mix[:, 1:] @ (turn * fixed_signs(scaled @ turn))
         self.basis = self.basis @ mix
-        unmix = torch.linalg.inv(mix)
-        return theta @ unmix.T, (spread @ unmix.T).mT @ unmix.T
+        return torch.linalg.inv(mix)
 
     def _prior_variances(self) -> Tensor:
         """(dx, n, k): of the directions' entries: a scale per entry times one per direction."""
@@ -182,23 +143,9 @@ class VariationalPCA:
             self.basis = self.basis[..., kept]
             self.covariance = self.covariance[:, :, kept][..., kept]
 
-    def _variances(
-        self, weight: Tensor, member: Tensor, gap: Tensor, variance: Tensor, spent: Tensor
-    ) -> Tensor:
+    def _variances(self, evidence: Evidence, spent: Tensor) -> Tensor:
         """Refit the residual and the noise, allowing for the `spent` (dx,) degrees of freedom."""
-        modes = self.modes
-        noise = self.noise * self._factors
-        free = 1 - weight * variance
-        surprise = weight * gap.square()
-        from_noise = (1 - self.residual[:, None] * weight) * (modes.excitation > 0)
-        terms = [weight, weight.square(), weight * free, weight * surprise]
-        terms += [from_noise, from_noise * free, from_noise * surprise, 1 - free]
-        sums = (
-            (member @ torch.stack(terms, 1).flatten(1)).view(len(terms), *weight.shape[1:]).sum(2)
-        )
-        own = member @ (diagonal(modes.scatter) / noise)
-        sums, own, freedom = fleet_sums(self.group, sums, own, member @ modes.freedom)
-        sums = sums.clamp(min=1e-200)
+        sums, own, freedom = evidence.terms.clamp(min=1e-200), evidence.scatter, evidence.freedom
         total, squares, expected, seen, share, noise_expected, noise_seen, in_heads = sums
 
         # The heads and the basis both count the mixing of the columns as theirs.
@@ -223,8 +170,9 @@ class VariationalPCA:
         """The spectral start: add up to `count` principal directions of what the basis misses."""
         modes = self.modes
         dx, n, _ = self.basis.shape
-        weight = precision(modes, self.noise * self._factors, self.residual)
-        gap = self._heads(weight, weight.new_zeros(len(weight), dx, n, n))[2]
+        noise = self.noise * self._factors
+        weight = precision(modes, noise, self.residual)
+        gap = fit_heads(modes, rotate(self.basis, modes), noise, self.residual)[0]
         # Every agent gets at most one vote, so a few strays are noise and many are a direction.
         votes = ((gap * weight * self.residual.sqrt()[:, None]) @ modes.directions.mT).flatten(1)
         expected = (self.residual[:, None] * weight).sum((1, 2))
@@ -237,7 +185,7 @@ class VariationalPCA:
 
         # Regress the gaps on the scores, at the precision of a residual wide enough to hold them.
         wide = self.residual * excess[:, None]
-        missed = gap * precision(modes, self.noise * self._factors, wide) * wide[..., None]
+        missed = gap * precision(modes, noise, wide) * wide[..., None]
         missed = (missed @ modes.directions.mT).flatten(1)
         gram, cross, energy, whole = fleet_sums(
             self.group,

@@ -58,7 +58,7 @@ class Modes:
     scatter: Tensor
     freedom: Tensor
 
-    def __getitem__(self, agents: Tensor) -> "Modes":
+    def __getitem__(self, agents: Tensor | slice) -> "Modes":
         return Modes(*(value[agents] for value in vars(self).values()))
 
 
@@ -110,6 +110,7 @@ def _inverse(triangle: Tensor) -> Tensor:
 
 def _least_squares(moments: Moments, features: Tensor) -> Modes:
     excitation, directions = torch.linalg.eigh(features @ moments.zz @ features.T)
+    directions = directions.contiguous()
     rotation = features.T @ directions
     # Round-off in each eigenvalue follows the raw features that its direction is made of.
     raw = (rotation.square() * diagonal(moments.zz)[:, :, None]).sum(1)
