@@ -7,16 +7,14 @@ not timed; everything else that the command does is, down to the figure and the 
 import contextlib
 import io
 import tempfile
-import time
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from common import fastest, report
 
 from torchfleet.cli._fit import Fit, run
-from torchfleet.cli._runs import table
 
 SHAPES = ((4, 2), (37, 12))  # states and inputs to fit: a few columns, and all of them
 
@@ -54,31 +52,18 @@ def fit(folder: Path, dx: int, du: int) -> None:
         run(Fit((str(folder),), names("x", dx), names("u", du), "t", logdir=folder.parent / "runs"))
 
 
-def best_times(jobs: list[Callable[[], None]], repeats: int) -> list[float]:
-    """Each job's least time. They take turns, so that a busy spell slows them alike."""
-    times = np.empty((repeats, len(jobs)))
-    for repeat, job in np.ndindex(times.shape):
-        start = time.perf_counter()
-        jobs[job]()
-        times[repeat, job] = time.perf_counter() - start
-    return times.min(0).tolist()
-
-
 def main(logs: int = 100, rows: int = 10_000, repeats: int = 2) -> None:
     with tempfile.TemporaryDirectory() as root:
         long, short = Path(root, "long"), Path(root, "short")
         write_logs(long, logs, rows)
         write_logs(short, logs, rows // 10)
         jobs = [partial(fit, folder, *shape) for shape in SHAPES for folder in (long, short)]
-        pandas, *times = best_times([partial(read_with_pandas, long), *jobs], repeats)
-    header = ["states, inputs", "fit (s)", "pandas (s)", "fit / pandas"]
-    header += ["a tenth of the rows (s)", "all / a tenth"]
-    lines = [
-        [f"{dx}, {du}", *(f"{v:.2f}" for v in (full, pandas, full / pandas, tenth, full / tenth))]
-        for (dx, du), full, tenth in zip(SHAPES, times[::2], times[1::2], strict=True)
-    ]
+        pandas, *times = fastest(partial(read_with_pandas, long), *jobs, repeats=repeats)
     print(f"{logs} logs of {rows:,} rows and {sum(SHAPES[-1]) + 1} columns")
-    print(table(header, lines))
+    report("seconds for pandas to read them", pandas)
+    for (dx, du), full, tenth in zip(SHAPES, times[::2], times[1::2], strict=True):
+        report(f"{dx} states and {du} inputs: times pandas", full / pandas, at_most=2)
+        report("  ten times the rows: times the time", full / tenth, at_most=12)
 
 
 if __name__ == "__main__":

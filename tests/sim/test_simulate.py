@@ -126,3 +126,15 @@ def test_a_nonlinear_fleet_is_measured_against_its_reference():
     run = simulate(fleet, idle, 80)
     torch.testing.assert_close(run.regret, expected, atol=1e-4, rtol=1e-5)
     assert run.subspace_distance is None
+
+
+def test_a_fleet_with_a_step_of_its_own_is_not_rolled_out_in_blocks():
+    class Halved(LinearFleet):
+        def step(self, x, u, time=0):
+            return super().step(x, u, time) / 2
+
+    base = fleets.thermal(3)
+    own = Halved(base.A, base.B, base.Q, base.R, 0.1)
+    same = LinearFleet(base.A / 2, base.B / 2, base.Q, base.R, 0.1)
+    runs = [simulate(f, AdaptiveLQR.paper(f.K0, f.Q, f.R, 2, 20), 20) for f in (own, same)]
+    torch.testing.assert_close(runs[0].cost, runs[1].cost)

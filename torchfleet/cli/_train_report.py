@@ -51,9 +51,7 @@ def report(folder: Path, settings: Any, fleet: Fleet, summaries: dict[str, Any])
 def _draw(title: str, summaries: dict[str, Any], linear: bool) -> Figure:
     panels = {
         "excess_cost/mean": "Excess cost per agent",
-        "regret/mean" if linear else "cost/mean": "Regret per agent"
-        if linear
-        else "Cost per agent",
+        **({"regret/mean": "Regret per agent"} if linear else {"cost/mean": "Cost per agent"}),
         "subspace_distance": "Subspace distance",
         "rank": "Rank in use",
         "agents_on_K0": "Agents on K0",

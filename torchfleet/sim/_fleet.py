@@ -1,5 +1,6 @@
 """What every simulated fleet has: costs, noise, a first state and limits on its inputs."""
 
+from abc import ABC, abstractmethod
 from typing import Any
 
 from torch import Tensor
@@ -10,7 +11,7 @@ from ..data._limits import check_agents, check_dims
 from ..data._linalg import diagonal, psd_root
 
 
-class Fleet:
+class Fleet(ABC):
     """The base of `LinearFleet` and `NonlinearFleet`.
 
     Attributes:
@@ -64,13 +65,13 @@ class Fleet:
         sizes = f"agents={self.agents}, state_dim={self.state_dim}, input_dim={self.input_dim}"
         return f"{type(self).__name__}({sizes})"
 
+    @abstractmethod
     def __getitem__(self, agents: Any) -> "Fleet":
         """The fleet of some of the agents."""
-        raise NotImplementedError
 
+    @abstractmethod
     def step(self, x: Tensor, u: Tensor, time: int = 0) -> Tensor:
         """(H, dx): the state after `x` (H, dx) and `u` (H, du), before noise and without limits."""
-        raise NotImplementedError
 
     def _disturbance(self, normals: Tensor) -> Tensor:
         """(H, T, dx): the noise that standard `normals` of that shape stand for."""

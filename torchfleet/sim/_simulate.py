@@ -126,7 +126,8 @@ class Simulation:
         fleet, controller = self.fleet, self.controller
         if not isinstance(fleet, LinearFleet) or fleet.input_limits is not None:
             return None
-        law = controller._block(min(steps, self.block)) if _is_stock(controller) else None
+        stock = _is_stock(controller) and _is_bound(fleet.step, LinearFleet.step)
+        law = controller._block(min(steps, self.block)) if stock else None
         if law is None:
             return None
         K, v = law
@@ -194,6 +195,10 @@ def _is_stock(controller: Any) -> bool:
     return (
         isinstance(controller, Loop)
         and controller._dtype is torch.float64
-        and getattr(controller.act, "__func__", None) is Loop.act
-        and getattr(controller.observe, "__func__", None) is Loop.observe
+        and _is_bound(controller.act, Loop.act)
+        and _is_bound(controller.observe, Loop.observe)
     )
+
+
+def _is_bound(method: Any, function: Any) -> bool:
+    return getattr(method, "__func__", None) is function

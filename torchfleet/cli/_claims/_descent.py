@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ... import DFW, LinearFleet, Moments, subspace_distance
 from ...model._basis import thin_qr
-from ...model._gauss_newton import gauss_newton
+from ...model._gauss_newton import curvature_sums, gauss_newton
 from ._samples import model_at, truth
 
 _LOST = 0.99  # a run that gets this far from the truth is stopped
@@ -48,7 +48,8 @@ class Descent:
         model = model_at(self.fleet, self.start)
         model.fit_heads(self.data)
         theta = model.theta.detach()
-        total = gauss_newton(theta[:, :, None] * theta[:, None], self.data.means.sigma[:, None])
+        sums = curvature_sums(theta[:, :, None] * theta[:, None], self.data.means.sigma[:, None])
+        total = gauss_newton(sums, torch.eye(theta.shape[1]).to(sums))
         return len(theta) / float(torch.linalg.eigvalsh(total).max())
 
     def tuned(self, first: float, whiten: bool) -> tuple[float, np.ndarray]:
