@@ -163,12 +163,13 @@ def large_plants():
 
 def processes():
     """6,000 cartpoles for 2,000 steps, at one thread a process"""
-    one, two = measure(6000, 2000, 1, 1), measure(6000, 2000, 2, 1)
+    turns = [[measure(6000, 2000, count, 1) for count in (1, 2)] for _ in range(3)]
+    one, two = (min(runs, key=lambda run: run["seconds"]) for runs in zip(*turns, strict=True))
     report("two processes: times faster than one", one["seconds"] / two["seconds"], at_least=1.6)
     report("seconds in one process", one["seconds"])
     report("exchanges in the run", two["exchanges"])
     report("bytes that each process sends in the run", two["bytes"])
-    report("bytes per round of the learner", two["bytes"] / two["rounds"])
+    report("  per round of the learner", two["bytes"] / two["rounds"])
 
 
 if __name__ == "__main__":

@@ -130,3 +130,18 @@ def test_gradcheck(solver):
     assert torch.autograd.gradgradcheck(lambda a: lqr(a, B, Q, R, solver).K, (A,))
     K = (0.9 * lqr(A, B, Q, R).K).detach().requires_grad_()
     assert torch.autograd.gradcheck(lqr_cost, (A, B, Q, R, K, Q.detach().clone().requires_grad_()))
+
+
+@pytest.mark.parametrize("copies", [1, 6, 60])
+def test_every_layout_of_a_batch_gives_scipy_s_gains_and_the_same_gradients(copies):
+    zero_pivot = np.diag([0.5, 1.2]), np.ones((2, 1)), np.array([[1.0, -2], [-2, 4]]), ONE
+    cases = [harden(kind, *problem(seed, 2, 1)) for seed, kind in enumerate(KINDS)] + [zero_pivot]
+    A, B, Q, R = (torch.tensor(np.stack(m * copies)) for m in zip(*cases, strict=True))
+    K = lqr(A, B.requires_grad_(), Q, R, "doubling").K
+    K[0].sum().backward()
+    for found, case in zip(K[-len(cases) :].detach(), cases, strict=True):
+        expected = gain(*case)[0]
+        np.testing.assert_allclose(found, expected, atol=1e-5 * np.abs(expected).max())
+    A, B0, Q, R = cases[0]
+    slope = gain(A, B0 + 1e-6, Q, R)[0] - gain(A, B0 - 1e-6, Q, R)[0]
+    assert B.grad.sum().item() == pytest.approx(slope.sum() / 2e-6, rel=1e-5)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..data._linalg import symmetric
-from ..data._tiny import agents_first, agents_last, product
+from ..data._tiny import MANY, agents_first, agents_last, product
 
 SQUARINGS = 40  # a spectral radius within about 1e-11 of 1 counts as unstable
 
@@ -19,7 +19,7 @@ def is_stable(closed_loop: Tensor) -> Tensor:
     power = closed_loop.reshape(-1, n, n)
     stable = torch.zeros(len(power), dtype=torch.bool, device=power.device)
     undecided = torch.arange(len(power), device=power.device)
-    first = 6
+    first = 8 if len(power) < MANY else 6  # with few matrices, looking costs more than squaring
     for count in (first, *[2] * ((SQUARINGS - first) // 2)):
         power = agents_last(power)
         for _ in range(count):

@@ -5,6 +5,8 @@ memory, the same work is a few vectorised operations over all agents. Few or lar
 the agents first in memory, and go to BLAS.
 """
 
+from functools import cache
+
 import torch
 from torch import Tensor
 
@@ -15,7 +17,7 @@ MANY = 400  # matrices, from which more and smaller operations pay too
 
 def agents_last(matrices: Tensor) -> Tensor:
     """(a, b, H) from (H, a, b)."""
-    pays = len(matrices) >= _FEWEST and max(matrices.shape[1:]) <= LARGEST and matrices.is_cpu
+    pays = matrices.shape[0] >= _FEWEST and max(matrices.shape[1:]) <= LARGEST and matrices.is_cpu
     turned = matrices.permute(1, 2, 0)
     return turned.contiguous() if pays else turned
 
@@ -45,13 +47,22 @@ def product(a: Tensor, b: Tensor, plus: Tensor | None = None) -> Tensor:
 
 
 def inverse(matrices: Tensor) -> Tensor:
-    """For many agents this does not pivot, so check what is computed from it."""
-    if not _is_vectorised(matrices) or matrices.shape[2] < MANY:
-        return agents_last(torch.linalg.inv_ex(agents_first(matrices)).inverse)
+    """With the agents last in memory this does not pivot, so check what is computed from it."""
+    if not _is_vectorised(matrices):
+        return torch.linalg.inv_ex(agents_first(matrices)).inverse.permute(1, 2, 0)
     work = matrices.clone()
-    for k in range(len(work)):  # Gauss-Jordan, in place
-        column = work[:, k : k + 1].clone()
-        work[:, k], work[k, k] = 0, 1
-        row = work[k] / column[k]
-        work.addcmul_(column, row, value=-1)[k] = row
+    units = _units(work.shape[0], work.dtype)
+    parts = zip(work.unbind(0), work.unsqueeze(2).unbind(1), units, strict=True)
+    for k, (row, column, unit) in enumerate(parts):  # Gauss-Jordan, in place
+        factors = column.clone()
+        column.copy_(unit)
+        scaled = row / factors[k]
+        work.addcmul_(factors, scaled, value=-1)
+        row.copy_(scaled)
     return work
+
+
+@cache
+def _units(size: int, dtype: torch.dtype) -> tuple[Tensor, ...]:
+    """The identity's columns, each (size, 1, 1)."""
+    return torch.eye(size, dtype=dtype, device="cpu")[:, :, None, None].unbind(0)
