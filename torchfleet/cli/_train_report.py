@@ -70,8 +70,9 @@ def _draw(title: str, summaries: dict[str, Any], linear: bool) -> Figure:
         axes.set(title=label, xlabel="step", xscale="log")
         axes.grid(alpha=0.3)
         ends = [line.get_ydata()[-1] for line in axes.lines]
-        if tag == "subspace_distance" and min(min(line.get_ydata()) for line in axes.lines) > 0:
-            axes.set_yscale("log")
+        if tag == "subspace_distance":
+            least = min(min(line.get_ydata()) for line in axes.lines)
+            axes.set(**{"yscale": "log"} if 0 < least < 0.1 else {"ylim": (-0.05, 1.05)})
         elif tag in ("rank", "agents_on_K0"):
             axes.yaxis.set_major_locator(MaxNLocator(integer=True))
         elif max(ends) > 30 * max(1, min(ends)):
