@@ -145,6 +145,13 @@ def scale():
     report("  seconds", most["seconds"])
 
 
+def long_run():
+    """1,000 cartpoles for 15,360 steps, and for ten times as many"""
+    short, long = measure(1000, 15_360), measure(1000, 153_600)
+    report("ten times the steps: times the time", long["seconds"] / short["seconds"], 12)
+    report("ten times the steps: times the peak memory", long["gb"] / short["gb"], 1.1)
+
+
 def large_plants():
     """200 agents with 24 states, 8 inputs and rank 10, for 2,000 steps"""
     fleet, costs = fleets.random(200, 0, 24, 8, 10), {}
@@ -173,4 +180,4 @@ def processes():
 
 
 if __name__ == "__main__":
-    run_sections(riccati, rollout, dfw, step, scale, large_plants, processes)
+    run_sections(riccati, rollout, dfw, step, scale, long_run, large_plants, processes)

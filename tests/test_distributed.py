@@ -39,7 +39,7 @@ def results(agents, group):
 
 
 def start(folder, edges, dying=None):
-    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent)}
+    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent), "OMP_NUM_THREADS": "1"}
     return [
         subprocess.Popen(
             [sys.executable, __file__, *map(str, (folder, rank, rank == dying, *edges))],

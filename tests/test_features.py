@@ -1,3 +1,4 @@
+import copy
 import itertools
 
 import numpy as np
@@ -15,6 +16,8 @@ from torchfleet import (
     Transitions,
     fit,
     fleets,
+    load,
+    save,
     simulate,
 )
 from torchfleet.control import Estimate, Learner
@@ -146,3 +149,63 @@ def test_the_input_lowers_the_cost_under_the_learned_curvature():
     np.testing.assert_allclose(fleet.reference(x), best, rtol=1e-6)
     np.testing.assert_allclose(controller.act(x), best, rtol=1e-6)
     assert (controller.K[:, 0] * x - best).abs().min() > 0.1
+
+
+class Network(nn.Module):
+    """In float32, with dropout and running statistics, as users write them."""
+
+    def __init__(self):
+        super().__init__()
+        self.layers = nn.Sequential(nn.BatchNorm1d(5), nn.Dropout(0.2), nn.Linear(5, 2))
+
+    def forward(self, x, u):
+        z = torch.cat([x, u], -1)
+        return torch.cat([z, self.layers(z.flatten(0, -2)).unflatten(0, z.shape[:-1])], -1)
+
+
+def test_a_float32_map_with_dropout_predicts_as_it_was_fitted_and_keeps_the_spread(tmp_path):
+    data, features = low_rank()[0], Network().requires_grad_(False)
+    model = fit(data.moments(features), features=features)
+    save(model, tmp_path / "model.pt")
+    for each in (model, model.adapt(data), load(tmp_path / "model.pt", Network())):
+        assert each.loss(data) == each.loss(data) < 3 * 0.1**2 / 2
+        assert each.adapt(data[:1, :0]).theta.any()
+
+
+def test_a_seed_fixes_the_dropout_of_a_trained_map(monkeypatch):
+    monkeypatch.setattr("torchfleet.model._map_training._ROUNDS", 2)
+    data, features = low_rank(4, 20)[0], Network()
+    state = torch.get_rng_state()
+    first = fit(data, 1, copy.deepcopy(features))
+    assert torch.equal(torch.get_rng_state(), state)
+    torch.rand(1)
+    assert torch.equal(fit(data, 1, features).weights(), first.weights())
+
+
+def test_a_change_far_from_the_origin_makes_moments_stale():
+    data, features = low_rank()[0], Own(lambda x, u: (-(x - features.centre).square()).exp() + 1)
+    features.register_buffer("centre", torch.tensor(1e3))
+    moments = data.moments(features)
+    features.centre += 1
+    with pytest.raises(ValueError, match="changed since"):
+        fit(moments, features=features)
+
+
+def test_a_map_that_works_in_place_leaves_the_data_alone():
+    data = low_rank()[0]
+    data.moments(Own(lambda x, u: x.mul_(2)))
+    assert torch.equal(data.x, low_rank()[0].x)
+
+
+def test_a_controller_refuses_a_map_with_no_derivative_at_once():
+    with pytest.raises(ValueError, match=r"\(Own\).*differentiate"):
+        AdaptiveLQR(np.zeros((2, 1, 1)), [[1]], [[1]], features=Own(lambda x, u: x.detach()))
+
+
+def test_the_reference_of_a_float32_plant_is_that_of_the_exact_one():
+    exact, rounded = (
+        NonlinearFleet(lambda x, u, t=t: (0.9 * x + 0.1 * u + 5).to(t), [[1]], [[1]], 0.1, [[[0]]])
+        for t in (torch.float64, torch.float32)
+    )
+    x = exact.x0 + 1
+    torch.testing.assert_close(rounded.reference(x), exact.reference(x), rtol=1e-3, atol=0)

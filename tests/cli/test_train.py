@@ -101,8 +101,9 @@ def test_bad_input_gives_a_message_and_no_folder(tmp_path, capsys, options, mess
     assert message in capsys.readouterr().err and not list(tmp_path.iterdir())
 
 
-def test_a_resumed_run_keeps_its_settings(unbroken, capsys):
-    assert main(["train", "--resume", str(unbroken), "--steps", "9"]) == 2
+@pytest.mark.parametrize("steps", ["9", "15360"])
+def test_a_resumed_run_keeps_its_settings(unbroken, capsys, steps):
+    assert main(["train", "--resume", str(unbroken), "--steps", steps]) == 2
     assert "keeps its own value 3000" in capsys.readouterr().err
 
 

@@ -218,3 +218,23 @@ def test_parts_of_one_s_own():
     torch.testing.assert_close(K[::2], lqr(CARTS.A, CARTS.B, CARTS.Q, CARTS.R).K[::2])
     assert torch.equal(K[1::2], CARTS.K0[1::2])
     assert not play(CARTS, 20, learner=Oracle())[1].on_K0.any()
+
+
+def test_an_agent_that_sends_no_rows_stays_on_K0():
+    fleet, noise = CARTS[:10], np.random.default_rng(0).normal(0, 0.1, (60, 10, 4))
+    controller, x = AdaptiveLQR(fleet.K0, fleet.Q, fleet.R, solver="doubling"), np.zeros((10, 4))
+    for w in noise:
+        u = controller.act(x).numpy()
+        x, before = fleet.step(x, u).numpy() + w, x
+        controller.observe(before, u, x, mask=np.arange(10) > 0)
+        assert controller.on_K0[0]
+    assert not controller.on_K0[1:].all()
+
+
+def test_loading_a_state_never_lifts_the_input_limits():
+    problem = CARTS.K0, CARTS.Q, CARTS.R
+    limited = AdaptiveLQR(*problem, input_limits=0.5)
+    limited.load_state_dict(limited.state_dict())
+    with pytest.raises(ValueError, match="input_limits"):
+        limited.load_state_dict(AdaptiveLQR(*problem).state_dict())
+    assert limited.act(torch.ones(30, 4)).abs().max() == 0.5

@@ -73,3 +73,10 @@ def test_noise_depends_on_neither_blocks_nor_shards():
     assert torch.equal(torch.cat(pieces, 1), whole[450:550])
     other = NoiseStream(3, "exploration", 600, 2).take(0, 200)
     assert abs((whole * other).mean()) < 0.01 and abs(whole.std() - 1) < 0.01
+
+
+def test_a_masked_entry_of_a_numpy_array_is_missing():
+    x = np.ma.masked_equal([[[1.0], [-999.0]]], -999)
+    with pytest.raises(ValueError, match="finite"):
+        Transitions(x, x, x)
+    assert Transitions(x, x, x, mask=[[1, 0]]).x.sum() == 1

@@ -165,3 +165,15 @@ def test_bad_arguments_are_named():
         DFW(model, lr=-1)
     with pytest.raises(ValueError, match="preconditioner: expected one of 'agent', 'fleet'"):
         DFW(model, preconditioner="adam")
+
+
+@both
+def test_a_masked_loss_of_one_s_own_on_ragged_rows_takes_the_step_of_model_loss(preconditioner):
+    data = low_rank(ragged=True)[0]
+    (own, first), (ours, second) = (started(data, preconditioner=preconditioner) for _ in range(2))
+    errors = (own(data.x, data.u) - data.x_next).square().sum(2) * data.mask
+    (errors.sum(1) / data.mask.sum(1) / 2).mean().backward()
+    ours.loss(data).backward()
+    first.step()
+    second.step()
+    torch.testing.assert_close(own.phi, ours.phi, atol=1e-12, rtol=0)

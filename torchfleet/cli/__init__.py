@@ -35,6 +35,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         getattr(module, command.title()), prog=f"torchfleet {command}", args=options
     )
     try:
+        if getattr(settings, "resume", None):
+            settings = module.resumed(settings, [option.split("=")[0] for option in options])
         module.run(settings)
     except (ValueError, OSError, MemoryError) as error:
         print(f"torchfleet {command}: {str(error) or 'out of memory'}", file=sys.stderr)

@@ -8,14 +8,14 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import torch
 from tqdm import tqdm
 
 from .. import fleets
 from ..control._adaptive import AdaptiveLQR
-from ..data._checks import whole_number
+from ..data._checks import one_of, whole_number
 from ..data._files import write_atomically
 from ..data._group import Group, fleet_sum, is_first
 from ..data._limits import MAX_AGENTS, MAX_STEPS
@@ -64,8 +64,6 @@ class Train:
 
 def run(settings: Train) -> None:
     folder = settings.resume
-    if folder is not None:
-        settings = _stored_settings(settings, folder)
     with processes() as group, ExitStack() as stack:
         whole = _fleet(settings, folder)
         fleet = shard(whole, group)
@@ -76,7 +74,7 @@ def run(settings: Train) -> None:
         if is_first(group):
             stack.enter_context(exclusive(folder))
             print(f"{folder}: {whole!r}", file=sys.stderr)
-            if isinstance(whole, LinearFleet):
+            if isinstance(whole, LinearFleet) and whole.phi is not None:
                 print(diagnose(whole), file=sys.stderr)
         summaries: dict[str, Any] = {}
         for name, controller in controllers.items():
@@ -179,8 +177,10 @@ def _new_folder(settings: Train) -> Path:
     return folder
 
 
-def _stored_settings(given: Train, folder: Path) -> Train:
-    """The settings of the run in `folder`. A flag that contradicts them is an error."""
+def resumed(given: Train, flags: list[str]) -> Train:
+    """The settings of the run to resume. Any of `flags` that contradicts them is an error."""
+    folder = given.resume
+    assert folder is not None
     path = folder / "settings.json"
     try:
         content = json.loads(path.read_text(encoding="utf-8"))
@@ -192,11 +192,15 @@ def _stored_settings(given: Train, folder: Path) -> Train:
     free = ("resume", "logdir", "checkpoint_seconds")
     names = [f.name for f in dataclasses.fields(Train) if f.name not in free and f.name in content]
     for name in names:
-        if getattr(given, name) not in (getattr(Train, name), content[name]):
+        if f"--{name}" in flags and getattr(given, name) != content[name]:
             raise ValueError(
                 f"--{name}: a resumed run keeps its own value {content[name]!r}, "
                 f"found {getattr(given, name)!r}"
             )
     if given.checkpoint_seconds == Train.checkpoint_seconds and "checkpoint_seconds" in content:
         names.append("checkpoint_seconds")
+    for name, choices in (("controller", Controller), ("features", FeatureName)):
+        one_of(f"{path}: {name}", content.get(name), get_args(choices))
+    if not isinstance(content.get("fleet"), str):
+        raise ValueError(f"{path}: fleet: expected a name, found {content.get('fleet')!r}")
     return dataclasses.replace(given, **{name: content[name] for name in names})

@@ -7,10 +7,10 @@ from typing import Any, Self
 import torch
 from torch import nn
 
-from ..data._checks import ArrayLike, checked, one_of, real_number
+from ..data._checks import ArrayLike, check_finite, checked, one_of, real_number
 from ..data._group import Group, check_agreement, check_group, shard_position
 from ..data._limits import check_agents, check_dims
-from ..data._psi import feature_count, fingerprint, map_name, same_map
+from ..data._psi import feature_count, fingerprint, jacobian, map_name, same_map
 from ..data._random import check_seed
 from ..model._dynamics import SharedDynamics
 from ..model._packing import check_stamp, pack, stamp, unpack
@@ -172,6 +172,9 @@ class AdaptiveLQR(Loop):
             for key, value in own.items():
                 if state[key] != value:
                     raise ValueError(f"state: expected {key} {value}, found {state[key]}")
+            limits = state["parts"]["loop"]["limits"]
+            if self._limits and not (limits and all(map(torch.equal, limits, self._limits))):
+                raise ValueError("state: expected this controller's input_limits, found others")
             setup = replace(self.setup, **{key: state[key] for key in ("K0", "Q", "R", "seed")})
             values = [
                 (part, key, state["parts"][name][key.lstrip("_")])
@@ -193,6 +196,10 @@ class AdaptiveLQR(Loop):
                 raise ValueError(f"target: expected a floating-point dtype, found {target}")
             self._dtype, self._model = target, None
             return self
+        try:
+            target = torch.device(target)
+        except (RuntimeError, TypeError):
+            raise ValueError(f"target: expected a dtype or a device, found {target!r}") from None
         state = self.state_dict()
         if self.setup.features is not None:
             self.setup.features.to(target)
@@ -227,6 +234,7 @@ def _frozen(
     if prior is not None:
         if not isinstance(prior, SharedDynamics):
             raise ValueError(f"prior: expected a SharedDynamics, found {type(prior).__name__}")
+        check_finite("prior (weights)", prior.weights().detach())
         found = (prior.state_dim, prior.input_dim)
         if found != (dx, du):
             raise ValueError(f"prior: expected (states, inputs) = {(dx, du)}, found {found}")
@@ -240,4 +248,7 @@ def _frozen(
         features = prior.features
     if features is None:
         return None
-    return copy.deepcopy(features).double().eval().requires_grad_(False)
+    features = copy.deepcopy(features).double().eval().requires_grad_(False)
+    # Refuse a map with no derivative now, and not at the first refit.
+    jacobian(features, torch.linspace(0.1, 0.2, dx + du, dtype=torch.float64)[None], dx)
+    return features

@@ -79,7 +79,8 @@ class BalancedSchedule(Schedule):
         error = slopes.mT @ posterior.uncertainty(metric) @ slopes
         ignorance = diagonal(torch.linalg.solve_ex(curvature, error).result).sum(1)
         level = torch.minimum(_OF_IGNORANCE * ignorance, _AT_MOST * noise_cost)
-        return _shaped(curvature, torch.where(learned, level, _ON_K0 * noise_cost))
+        level = torch.where(learned, level, _ON_K0 * noise_cost)
+        return _shaped(curvature, level * posterior.informed)
 
 
 def _short_horizon(closed: Tensor, cost: Tensor) -> Tensor:

@@ -50,6 +50,7 @@ class StabilityGate(Safeguard):
         posterior = design.estimate.posterior
         if posterior is None or not len(admitted):
             return admitted
+        admitted &= posterior.informed  # no alarm could reach an agent that sends no rows
         _, k, dx, n = posterior.heads.shape
         shape = ((self.draws + 1) // 2, k + dx * n)
         half = normal(self.setup.seed, "gate", *shape, position=design.step).to(design.K)

@@ -53,11 +53,13 @@ def steady_state(A: Tensor, B: Tensor, drift: Tensor, K: Tensor, k: Tensor) -> T
     return torch.linalg.solve_ex(eye_like(A) - A - B @ K, push).result[..., 0]
 
 
-def descend(f: Dynamics, x: Tensor, u: Tensor, R: Tensor, P: Tensor, p: Tensor) -> Tensor:
+def descend(
+    f: Dynamics, x: Tensor, u: Tensor, R: Tensor, P: Tensor, p: Tensor, nudge: float = 1e-6
+) -> Tensor:
     """From `u` (H, du), lower `uᵀRu + f(x,u)ᵀ P f(x,u) + 2 pᵀf(x,u)` by Gauss-Newton steps.
 
     A step is kept only where it lowers that cost. One step is exact if f is affine in u. Slopes
-    are differences, so f need not be differentiable by torch.
+    are differences over a relative `nudge`, so f need not be differentiable by torch.
     """
     du = u.shape[1]
     x, u, p = x[:, None], u[:, None], p[:, None]
@@ -68,7 +70,7 @@ def descend(f: Dynamics, x: Tensor, u: Tensor, R: Tensor, P: Tensor, p: Tensor) 
 
     x_next = f(x, u)
     best = cost(u, x_next)
-    size = 1e-6 * (u.square() + (cost(0 * u, x_next).abs() + 1e-200) / diagonal(R)[:, None]).sqrt()
+    size = nudge * (u.square() + (cost(0 * u, x_next).abs() + 1e-200) / diagonal(R)[:, None]).sqrt()
     nudges, repeated = torch.diag_embed(size[:, 0]), x.expand(-1, du, -1)
     for _ in range(2):
         slopes = (f(repeated, u + nudges) - x_next) / size.mT  # (H, du, dx)

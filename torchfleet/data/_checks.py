@@ -23,7 +23,10 @@ def as_tensor(name: str, value: Any, like: Tensor | None = None) -> Tensor:
         if array.dtype.kind not in "biuf":
             found = "None" if value is None else f"{array.dtype.name} values"
             raise ValueError(f"{name}: expected real numbers, found {found}")
-        value = torch.from_numpy(np.array(array, dtype=np.float64, order="C"))
+        array = np.array(array, dtype=np.float64, order="C")
+        if isinstance(value, np.ma.MaskedArray):
+            array[np.ma.getmaskarray(value)] = np.nan
+        value = torch.from_numpy(array)
     elif value.is_complex():
         raise ValueError(f"{name}: expected real numbers, found {value.dtype} values")
     return value.to(torch.float64) if like is None else value.to(like)

@@ -1,5 +1,6 @@
 """Evaluate a feature map ψ, and tell whether it is still the map it was."""
 
+import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import chain
@@ -27,10 +28,10 @@ def psi(features: nn.Module | None, x: Tensor, u: Tensor, mask: Tensor | None = 
 
 def unchecked_psi(features: nn.Module, x: Tensor, u: Tensor) -> Tensor:
     """ψ(x, u) with its shape checked but not its values. The map runs in its own dtype."""
-    own = next((t for t in chain(features.parameters(), features.buffers()) if _is_real(t)), x)
+    own = next(_reals(features), x)
     name = f"features ({map_name(features)})"
     try:
-        z = features(x.to(own), u.to(own))
+        z = features(x.to(own, copy=True), u.to(own, copy=True))  # it may work in place
     except (RuntimeError, TypeError, IndexError) as error:
         raise ValueError(
             f"{name}: forward(x, u) failed on shapes {tuple(x.shape)} and {tuple(u.shape)}: {error}"
@@ -53,15 +54,21 @@ def jacobian(features: nn.Module, points: Tensor, state_dim: int) -> tuple[Tenso
         copies = points.detach()[:, None].repeat(1, size, 1).clone().requires_grad_()
         z = psi(features, copies[..., :state_dim], copies[..., state_dim:])
         dual = torch.zeros_like(z, requires_grad=True)
-        (pulled,) = torch.autograd.grad(z, copies, dual, create_graph=True)
-        along = pulled.diagonal(dim1=1, dim2=2).sum()
-        (slopes,) = torch.autograd.grad(along, dual, create_graph=keep_graph)
+        try:
+            (pulled,) = torch.autograd.grad(z, copies, dual, create_graph=True)
+            along = pulled.diagonal(dim1=1, dim2=2).sum()
+            (slopes,) = torch.autograd.grad(along, dual, create_graph=keep_graph)
+        except RuntimeError as error:
+            raise ValueError(
+                f"features ({map_name(features)}): expected a map that torch can differentiate "
+                f"in x and u, found one that it cannot: {error}"
+            ) from None
     check_finite(f"features ({map_name(features)}), derivative", slopes, per_agent=False)
     return (z if keep_graph else z.detach())[:, 0], slopes.mT
 
 
-def _is_real(tensor: Tensor) -> bool:
-    return tensor.is_floating_point()
+def _reals(features: nn.Module) -> Iterator[Tensor]:
+    return (t for t in chain(features.parameters(), features.buffers()) if t.is_floating_point())
 
 
 @contextmanager
@@ -78,20 +85,32 @@ def evaluating(features: nn.Module | None) -> Iterator[None]:
 
 
 def fingerprint(features: nn.Module | None, state_dim: int, input_dim: int) -> Tensor | None:
-    """The map's values (12, n) at fixed points. Unlike its weights, they show any change."""
+    """(13, n): the map's values at fixed points, then a digest of its parameters and buffers.
+
+    The values show a change of code or settings, and the digest one that acts far from the points.
+    """
     if features is None:
         return None
     if not isinstance(features, nn.Module):
         raise ValueError(
             f"features: expected an nn.Module such as Affine(), or None, found {features!r}"
         )
+    if any(tensor.dtype != torch.float64 for tensor in _reals(features)):
+        features = copy.deepcopy(features).double()  # as a model will make it
     index = torch.arange(1, 12 * (state_dim + input_dim) + 1, dtype=torch.float64)
     sizes = torch.tensor([0.03, 1.0, 30.0], dtype=torch.float64)[:, None, None]
     points = index.square().sin().reshape(3, 4, -1) * sizes
     points[:, 0] = points[:, 0].abs()  # for maps that are defined on positive numbers only
     with torch.no_grad(), evaluating(features):
         values = unchecked_psi(features, points[..., :state_dim], points[..., state_dim:])
-    return values.flatten(0, 1).nan_to_num(0.0, 0.0, 0.0)
+        digest = values.new_zeros(1, values.shape[2])
+        for tensor in _reals(features):
+            entries = tensor.flatten().to(digest).nan_to_num(0.0, 0.0, 0.0)
+            # Positive terms cannot cancel, so that round-off stays small beside their sum.
+            digest += (entries.abs() + entries / 2) @ torch.arange(
+                len(entries)
+            ).double().sin().exp()
+    return torch.cat([values.flatten(0, 1), digest]).nan_to_num(0.0, 0.0, 0.0)
 
 
 def feature_count(features: nn.Module | None, state_dim: int, input_dim: int) -> int:

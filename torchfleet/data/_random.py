@@ -1,6 +1,8 @@
 """Random streams that depend on a seed, a purpose and a position, and on nothing else."""
 
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import torch
@@ -29,6 +31,14 @@ def generator(seed: int, purpose: str, *position: int) -> np.random.Generator:
 def normal(seed: int, purpose: str, *shape: int, position: int = 0) -> Tensor:
     """Standard normals of `shape`, in float64."""
     return torch.from_numpy(generator(seed, purpose, position).standard_normal(shape))
+
+
+@contextmanager
+def seeded_torch(seed: int, purpose: str) -> Iterator[None]:
+    """For a user's code that draws from torch's global generator, which is put back afterwards."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(int(_seeds(seed, purpose).generate_state(1)[0]))
+        yield
 
 
 class NoiseStream:

@@ -10,7 +10,7 @@ from torch.nn.utils.rnn import pad_sequence
 from ._checks import ArrayLike, as_mask, as_tensor, check_finite, check_shape, whole_number
 from ._limits import MAX_ROWS, check_agents, check_dims, check_numbers
 from ._moments import Moments
-from ._psi import fingerprint, psi
+from ._psi import evaluating, fingerprint, psi
 
 _NUMBERS_AT_ONCE = 2**22
 
@@ -153,7 +153,8 @@ class Transitions:
                 x, u, x_next, mask = (
                     t[:, start : start + chunk] for t in (self.x, self.u, self.x_next, self.mask)
                 )
-                parts = [x, u] if features is None else [psi(features, x, u, mask)]
+                with evaluating(features):
+                    parts = [x, u] if features is None else [psi(features, x, u, mask)]
                 rows = torch.cat([*parts, x_next], -1)
                 gram.baddbmm_(rows.mT, rows)
         return Moments(gram, self.mask.count_nonzero(1).to(gram), dx, self.input_dim, mark)

@@ -73,13 +73,14 @@ class DFW(torch.optim.Optimizer):
             with torch.enable_grad():
                 loss = closure()
         settings, phi, theta = self.param_groups[0], self._model.phi, self._model.theta
+        lr = real_number("lr", settings["lr"])
         with torch.inference_mode():  # less overhead than no_grad
             gradient = self._recorded_gradient()
             if settings["preconditioner"] == "agent":
                 direction = self._agent_direction()
             else:
                 direction = self._fleet_direction(gradient)
-            basis, triangle = thin_qr(torch.add(phi, direction, alpha=-settings["lr"]))
+            basis, triangle = thin_qr(torch.add(phi, direction, alpha=-lr))
             phi.copy_(basis)
             theta.copy_(theta.mm(triangle.T))
         return loss
@@ -103,8 +104,9 @@ class DFW(torch.optim.Optimizer):
             raise ValueError("DFW.step: expected a finite gradient in phi, found NaN or infinity")
         raise ValueError(
             f"DFW.step: phi.grad differs by {gap:.3g} from the gradient that came through the "
-            "model's predictions. A penalty on phi, clipping, or clearing phi.grad by hand does "
-            "that, and DFW cannot whiten it: scale the loss, or use another optimizer"
+            "model's predictions. DFW cannot whiten a penalty on phi or clipping: scale the loss, "
+            "or use another optimizer. Otherwise call zero_grad() on the DFW or the model itself, "
+            "after any torch.autograd.grad and before backward"
         )
 
     def _agent_direction(self) -> Tensor:

@@ -10,7 +10,7 @@ from ..data._checks import ArrayLike, as_tensor, check_finite, check_shape, whol
 from ..data._limits import check_agents, check_dims, check_numbers
 from ..data._linalg import solve_psd
 from ..data._moments import Covariance, Means, Moments
-from ..data._psi import evaluating, feature_count, fingerprint, jacobian, map_name, psi, same_map
+from ..data._psi import feature_count, fingerprint, jacobian, map_name, psi, same_map
 from ..data._random import normal
 from ..data._transitions import Transitions
 from ._basis import subspace_distance, thin_qr, unvec, vec
@@ -131,8 +131,7 @@ class SharedDynamics(nn.Module):
         A model from `fit` or the default controller knows how heads are spread, and uses that as
         a prior. Otherwise, or once Φ or ψ has been trained further, this is Algorithm 2.
         """
-        with evaluating(self.features):
-            moments = self._moments(data, any_agents=True)
+        moments = self._moments(data, any_agents=True)
         features = copy.deepcopy(self.features)
         model = SharedDynamics(self.state_dim, self.input_dim, self.rank, len(moments), features)
         model.to(self.phi).phi.data.copy_(self.phi)
@@ -142,7 +141,7 @@ class SharedDynamics(nn.Module):
         else:
             posterior = infer(model._family, moments)
             model._set_weights(posterior.weights, posterior.shared)
-        return model
+        return model.eval()
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         self._tape.clear()
@@ -187,13 +186,26 @@ class SharedDynamics(nn.Module):
                 f"features ({map_name(self.features)}): expected {self.feature_dim} features, "
                 f"as when the model was made, found {z.shape[-1]}"
             )
-        rows = z.detach()
+        rows, counted = z.detach(), x.new_ones(x.shape[:2], dtype=torch.bool)
 
         def covariance() -> Covariance:
-            count = (torch.ones_like(rows[..., 0]) if mask is None else mask).sum(1).to(rows)
-            return Covariance(rows.mT @ rows / count.clamp(min=1)[:, None, None], count)
+            kept = counted if mask is None else mask
+            count = kept.sum(1).to(rows)
+            sums = rows.mT @ (rows * kept[..., None])
+            return Covariance(sums / count.clamp(min=1)[:, None, None], count)
 
-        return z @ self._vec_weights(covariance).view(self.agents, z.shape[-1], self.state_dim)
+        weights = self._vec_weights(covariance).view(self.agents, z.shape[-1], self.state_dim)
+        prediction = z @ weights
+        if mask is None and prediction.requires_grad:
+            filled = x.any(2) | u.any(2)
+
+            # `Transitions` pads with zeros, so a row of zeros that the loss ignores is no row.
+            def skip_padding(gradient: Tensor | None) -> None:
+                if gradient is not None:
+                    counted.copy_(filled | gradient.any(2))
+
+            prediction.register_hook(skip_padding)
+        return prediction
 
     def _check_data(self, data: Transitions | Moments, any_agents: bool = False) -> None:
         if not isinstance(data, Transitions | Moments):

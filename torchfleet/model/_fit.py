@@ -8,7 +8,8 @@ from torch import Tensor, nn
 from ..data._checks import whole_number
 from ..data._group import Group, check_agreement, check_group, fleet_sum
 from ..data._moments import Moments
-from ..data._psi import evaluating, feature_count
+from ..data._psi import feature_count
+from ..data._random import check_seed, seeded_torch
 from ..data._transitions import Transitions
 from ._dynamics import SharedDynamics, is_trainable, moments_of
 from ._family import Family
@@ -34,7 +35,8 @@ def fit(
         data: a fleet's rows or moments, or a list of fleets whose agents are taken in order. A
             list needs no padding, so use it when lengths differ greatly.
         rank: of the basis; None finds it.
-        features: the map ψ. If it has trainable parameters, they are trained in place.
+        features: the map ψ. If it has trainable parameters, they are trained in place. It is
+            left in float64 and in eval mode, as the heads were fitted.
         seed: fixes the rows that such a map is trained on.
         group: a `torch.distributed` group over which the agents are spread. Every process gets
             the same Φ, and the heads of its own agents.
@@ -45,14 +47,15 @@ def fit(
             raise ValueError(f"data: expected Transitions or Moments, found {type(part).__name__}")
     dx, du = parts[0].state_dim, parts[0].input_dim
     size = dx * feature_count(features, dx, du)
+    check_seed(seed)
     if rank is not None:
         rank = whole_number("rank", rank, 1, size)
     check_agreement(check_group(group), states=dx, inputs=du, basis_rows=size, rank=rank or 0)
 
     def moments() -> Moments:
-        with evaluating(features):
-            return Moments.join([moments_of(part, features) for part in parts])
+        return Moments.join([moments_of(part, features) for part in parts])
 
+    features = None if features is None else features.double()
     sums = moments()
     if not fleet_sum(group, sums.count.sum()):
         raise ValueError("data: expected at least one row that counts, found none")
@@ -62,7 +65,8 @@ def fit(
                 "data: expected Transitions, found Moments, on which a feature map cannot be "
                 "trained; or freeze the map with requires_grad_(False)"
             )
-        train_map(features.double(), parts, rank, seed, group)
+        with seeded_torch(seed, "dropout"):
+            train_map(features, parts, rank, seed, group)
         sums = moments()
     family, posterior = learn(sums, rank, group=group, thorough=True)
     return as_model(family, posterior.weights, posterior.shared, du, features)
@@ -77,4 +81,4 @@ def as_model(
     model.phi.data.copy_(family.phi)
     model._set_weights(weights, shared)
     model._family = family
-    return model
+    return model.eval()

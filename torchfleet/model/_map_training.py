@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from ..data._group import Group, fleet_sum, fleet_sums, is_first
 from ..data._linalg import diagonal
 from ..data._moments import Moments
-from ..data._psi import evaluating, psi
+from ..data._psi import psi
 from ..data._random import generator
 from ..data._transitions import Transitions
 from ._learn import learn
@@ -65,8 +65,7 @@ def _split(part: Transitions) -> tuple[Transitions, Transitions]:
 
 
 def _moments(parts: Sequence[Transitions], features: nn.Module) -> Moments:
-    with evaluating(features):
-        return Moments.join([part.moments(features) for part in parts])
+    return Moments.join([part.moments(features) for part in parts])
 
 
 def _surprise(moments: Moments, weights: Tensor, whitener: Tensor) -> Tensor:

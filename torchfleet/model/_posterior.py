@@ -27,6 +27,7 @@ class Posterior:
         shared: (H, dx, n) the part of the mean that lies in the family's span.
         noise: (H, dx, dx) the covariance of the noise.
         stray: (H,) the agents that the family does not explain.
+        informed: (H,) the agents whose own rows say anything.
         heads, entries: (H, k, dx, n) and (H, dx, n), along the `directions` (H, n, n) of `Modes`.
         inputs, outputs: (H, n, n) and (dx, dx).
     """
@@ -35,6 +36,7 @@ class Posterior:
     shared: Tensor
     noise: Tensor
     stray: Tensor
+    informed: Tensor
     heads: Tensor
     entries: Tensor
     directions: Tensor
@@ -128,6 +130,7 @@ def infer(family: Family, moments: Moments, modes: Modes | None = None) -> Poste
         shared=outputs @ shared @ inputs,
         noise=outputs @ covariance @ outputs.T,
         stray=stray,
+        informed=(modes.excitation > 0).any(2)[:, 0],
         heads=heads,
         entries=(residual[..., None] * rest).sqrt(),
         directions=modes.directions,

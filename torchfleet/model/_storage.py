@@ -44,7 +44,7 @@ def save(model: SharedDynamics, path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str], features: nn.Module | None = None) -> SharedDynamics:
-    """Read a model that `save` wrote, onto the CPU. No code in the file is run.
+    """Read a model that `save` wrote, onto the CPU and in eval mode. No code in the file is run.
 
     Args:
         features: for a model with a feature map of your own, a module built like the saved one.
@@ -80,7 +80,7 @@ def load(path: str | os.PathLike[str], features: nn.Module | None = None) -> Sha
     for parameter_name, parameter in model.named_parameters():
         parameter.requires_grad_(parameter_name not in frozen)
     model._family = family
-    return model
+    return model.eval()
 
 
 def _describe(model: SharedDynamics) -> dict[str, Any] | None:

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from ..control._problem import Limits, cost_matrix, costs, input_bounds, per_agent
-from ..data._checks import ArrayLike, check_finite, name_agents
+from ..data._checks import ArrayLike, as_tensor, check_finite, check_shape, name_agents
 from ..data._limits import check_agents, check_dims
 from ..data._linalg import diagonal, psd_root
 
@@ -70,8 +70,14 @@ class Fleet(ABC):
         """The fleet of some of the agents."""
 
     @abstractmethod
-    def step(self, x: Tensor, u: Tensor, time: int = 0) -> Tensor:
+    def step(self, x: ArrayLike, u: ArrayLike, time: int = 0) -> Tensor:
         """(H, dx): the state after `x` (H, dx) and `u` (H, du), before noise and without limits."""
+
+    def _state_and_input(self, x: ArrayLike, u: ArrayLike) -> tuple[Tensor, Tensor]:
+        x, u = as_tensor("x", x, self.K0), as_tensor("u", u, self.K0)
+        check_shape("x", x, (self.agents, self.state_dim))
+        check_shape("u", u, (self.agents, self.input_dim))
+        return x, u
 
     def _disturbance(self, normals: Tensor) -> Tensor:
         """(H, T, dx): the noise that standard `normals` of that shape stand for."""

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data._checks import as_tensor, check_shape, whole_number
+from ..data._checks import as_tensor, checked, whole_number
 from ..data._limits import MAX_STEPS, check_numbers
 from ..data._random import check_seed
 
@@ -39,9 +39,8 @@ def run_gym(envs: Any, controller: Any, steps: int, seed: int = 0, writer: Any =
     x = as_tensor("observations", envs.reset(seed=check_seed(seed))[0])
     resetting = np.zeros(envs.num_envs, bool)
     for step in range(steps):
-        wanted = as_tensor("controller.act(x)", controller.act(x)).detach().cpu()
-        check_shape("controller.act(x)", wanted, (envs.num_envs, *actions.shape))
-        u = wanted.numpy().clip(actions.low, actions.high).astype(actions.dtype)
+        wanted = checked("controller.act(x)", controller.act(x), (envs.num_envs, *actions.shape))
+        u = wanted.numpy(force=True).clip(actions.low, actions.high).astype(actions.dtype)
         observation, reward, terminated, truncated, info = envs.step(u)
         ended = np.logical_or(terminated, truncated)
         x_next = as_tensor("observations", observation)

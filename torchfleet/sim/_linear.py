@@ -70,6 +70,8 @@ class LinearFleet(Fleet):
         super().__init__(Q, R, noise_std, gain.expand(shape), noise_correlation, x0, input_limits)
         self._check_gain(self.A, self.B, "K0", given=K0 is not None)
 
+        if not isinstance(changes, Mapping | None):
+            raise ValueError(f"changes: expected {{step: (A, B)}}, found {type(changes).__name__}")
         self.changes: dict[int, tuple[Tensor, Tensor]] = {}
         for step, pair in sorted((changes or {}).items()):
             name = f"changes[{whole_number('changes (step)', step)}]"
@@ -91,8 +93,8 @@ class LinearFleet(Fleet):
         options = self._options(agents)
         return LinearFleet(self.A[agents], self.B[agents], changes=changes, phi=self.phi, **options)
 
-    def step(self, x: Tensor, u: Tensor, time: int = 0) -> Tensor:
-        phase = self._phase(time)
+    def step(self, x: ArrayLike, u: ArrayLike, time: int = 0) -> Tensor:
+        (x, u), phase = self._state_and_input(x, u), self._phase(time)
         return torch.baddbmm(phase.B.bmm(u[..., None]), phase.A, x[..., None])[..., 0]
 
     def _phase(self, time: int) -> Phase:

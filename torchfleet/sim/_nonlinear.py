@@ -46,8 +46,13 @@ class NonlinearFleet(Fleet):
         super().__init__(Q, R, noise_std, K0, noise_correlation, x0, input_limits)
         if not callable(step):
             raise ValueError(f"step: expected a function of (x, u), found {type(step).__name__}")
+        if not (reference is None or callable(reference)):
+            raise ValueError(f"reference: expected a function of x, found {reference!r}")
         self._step, self._reference = step, reference
-        checked("step(x, u)", self.step(self.x0, 0 * self.R[:, 0]), self.x0.shape)
+        first = step(self.x0.clone(), 0 * self.R[:, 0])
+        checked("step(x, u)", first, self.x0.shape)
+        # Slopes are differences, which must stand clear of the step's round-off.
+        self._nudge = 1e-2 if getattr(first, "dtype", None) in (torch.float32, "float32") else 1e-6
 
     def __getitem__(self, agents: Any) -> "NonlinearFleet":
         """Some of the agents. `step` still runs on the whole fleet, with the others at rest."""
@@ -58,13 +63,16 @@ class NonlinearFleet(Fleet):
         def padded(part: Tensor) -> Tensor:
             return part.new_zeros(self.agents, part.shape[1]).index_copy(0, agents, part)
 
-        return NonlinearFleet(
+        part = NonlinearFleet(
             lambda x, u: self.step(padded(x), padded(u))[agents],
             reference=self._reference and (lambda x: self.reference(padded(x))[agents]),
             **self._options(agents),
         )
+        part._nudge = self._nudge
+        return part
 
-    def step(self, x: Tensor, u: Tensor, time: int = 0) -> Tensor:
+    def step(self, x: ArrayLike, u: ArrayLike, time: int = 0) -> Tensor:
+        x, u = self._state_and_input(x, u)
         x_next = as_tensor("step(x, u)", self._step(x.clone(), u.clone()), x).detach()
         check_shape("step(x, u)", x_next, x.shape)
         return x_next
@@ -74,7 +82,8 @@ class NonlinearFleet(Fleet):
         if self._reference is not None:
             return checked("reference(x)", self._reference(x), self.R.shape[:2], like=x)
         K, k, P, p = self._law
-        return descend(self._steps, x, (K @ x[..., None])[..., 0] + k, self.R, P, p)
+        linear = (K @ x[..., None])[..., 0] + k
+        return descend(self._steps, x, linear, self.R, P, p, self._nudge)
 
     def _steps(self, x: Tensor, u: Tensor) -> Tensor:
         return torch.stack(
@@ -83,7 +92,7 @@ class NonlinearFleet(Fleet):
 
     def _linearise(self, point: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """A, B and the drift at `point` (H, dx + du), by central differences."""
-        dx, size = self.state_dim, 1e-6 * (1 + point.abs())
+        dx, size = self.state_dim, self._nudge * (1 + point.abs())
         above, below = (point[:, None] + sign * size.diag_embed() for sign in (1, -1))
         above, below = (self._steps(z[..., :dx], z[..., dx:]) for z in (above, below))
         slopes = (above - below).mT / (2 * size[:, None])

@@ -26,7 +26,7 @@ def simulate(fleet: Fleet, controller: Any, steps: int, seed: int = 0, writer: A
 
     Args:
         controller: any object with `act(x)` and `observe(x, u, x_next)`. An `AdaptiveLQR` on a
-            `LinearFleet` is rolled out in blocks of steps, with equal results.
+            `LinearFleet` is rolled out in blocks of steps, with results equal up to round-off.
         seed: fixes the noise, which is the same for every controller.
         writer: a TensorBoard `SummaryWriter`, which gets the figures against the time step.
     """
@@ -117,6 +117,8 @@ class Simulation:
         return state | {"controller": self.controller.state_dict()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        if sum(time <= state["time"] for time in self.times) != len(state["figures"]):
+            raise ValueError(f"state: expected a run of {self.steps:,} steps, found another")
         self.controller.load_state_dict(state["controller"])
         for name in self._saved:
             setattr(self, name, unpack(state[name], self.x.device))
