@@ -169,14 +169,17 @@ def large_plants():
 
 
 def processes():
-    """6,000 cartpoles for 2,000 steps, at one thread a process"""
-    turns = [[measure(6000, 2000, count, 1) for count in (1, 2)] for _ in range(3)]
-    one, two = (min(runs, key=lambda run: run["seconds"]) for runs in zip(*turns, strict=True))
-    report("two processes: times faster than one", one["seconds"] / two["seconds"], at_least=1.6)
-    report("seconds in one process", one["seconds"])
-    report("exchanges in the run", two["exchanges"])
-    report("bytes that each process sends in the run", two["bytes"])
-    report("  per round of the learner", two["bytes"] / two["rounds"])
+    """cartpoles for 2,000 steps, at one thread a process"""
+    for agents, repeats in ((6000, 3), (20_000, 1)):
+        turns = [[measure(agents, 2000, count, 1) for count in (1, 2)] for _ in range(repeats)]
+        one, two = (min(runs, key=lambda run: run["seconds"]) for runs in zip(*turns, strict=True))
+        gain = one["seconds"] / two["seconds"]
+        report(f"{agents:,} agents: two processes, times faster than one", gain, at_least=1.6)
+        report("  seconds in one process", one["seconds"])
+        report("  peak GB of each of the two", two["gb"])
+        report("  exchanges in the run", two["exchanges"])
+        report("  bytes that each process sends in the run", two["bytes"])
+        report("  per round of the learner", two["bytes"] / two["rounds"])
 
 
 if __name__ == "__main__":
