@@ -92,9 +92,9 @@ def _doubling(A: Tensor, B: Tensor, Q: Tensor, R: Tensor) -> Tensor:
     identity = eye_like(A)[..., None]
     A, G, P = agents_last(A), agents_last(G), agents_last(Q)
     for done in range(1, SQUARINGS + 10):
-        pull, turned = inverse(product(G, P, identity)), A.transpose(0, 1)
+        pull = inverse(product(G, P, identity))
         closed = product(pull, A)
-        change = product(turned, product(P, closed))
+        change = product(A.transpose(0, 1), product(P, closed))
         P = P + change
         if done >= 7:
             # Convergence is quadratic, so the next change would be the square of this one.
@@ -106,8 +106,7 @@ def _doubling(A: Tensor, B: Tensor, Q: Tensor, R: Tensor) -> Tensor:
                 result[active], active = agents_first(P), active[moving]
                 state = (agents_last(agents_first(m)[moving]) for m in (A, G, P, pull, closed))
                 A, G, P, pull, closed = state
-                turned = A.transpose(0, 1)
-        G = product(product(A, product(pull, G)), turned, G)
+        G = product(product(A, product(pull, G)), A.transpose(0, 1), G)
         A = product(A, closed)
     result[active] = agents_first(P)
     return symmetric(result)

@@ -107,9 +107,8 @@ def fingerprint(features: nn.Module | None, state_dim: int, input_dim: int) -> T
         for tensor in _reals(features):
             entries = tensor.flatten().to(digest).nan_to_num(0.0, 0.0, 0.0)
             # Positive terms cannot cancel, so that round-off stays small beside their sum.
-            digest += (entries.abs() + entries / 2) @ torch.arange(
-                len(entries)
-            ).double().sin().exp()
+            weights = torch.arange(len(entries)).double().sin().exp()
+            digest += (entries.abs() + entries / 2) @ weights
     return torch.cat([values.flatten(0, 1), digest]).nan_to_num(0.0, 0.0, 0.0)
 
 

@@ -23,6 +23,10 @@ def _seeds(seed: int, purpose: str, *position: int) -> np.random.SeedSequence:
     return np.random.SeedSequence(check_seed(seed), spawn_key=key)
 
 
+def _torch_seed(seed: int, purpose: str, *position: int) -> int:
+    return int(_seeds(seed, purpose, *position).generate_state(1)[0])
+
+
 def generator(seed: int, purpose: str, *position: int) -> np.random.Generator:
     """Equal seeds give independent streams for different purposes or positions."""
     return np.random.Generator(np.random.SFC64(_seeds(seed, purpose, *position)))
@@ -37,7 +41,7 @@ def normal(seed: int, purpose: str, *shape: int, position: int = 0) -> Tensor:
 def seeded_torch(seed: int, purpose: str) -> Iterator[None]:
     """For a user's code that draws from torch's global generator, which is put back afterwards."""
     with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(int(_seeds(seed, purpose).generate_state(1)[0]))
+        torch.default_generator.manual_seed(_torch_seed(seed, purpose))
         yield
 
 
@@ -69,7 +73,7 @@ class NoiseStream:
         end = self._first + self._agents
         tile = torch.empty(end - start, TILE_STEPS, self._width, dtype=torch.float32, device="cpu")
         for agent in range(start, end, _TILE_AGENTS):
-            seed = _seeds(self._seed, self._purpose, index, agent).generate_state(1)[0]
-            source = torch.Generator().manual_seed(int(seed))  # twice as fast as NumPy's
+            seed = _torch_seed(self._seed, self._purpose, index, agent)
+            source = torch.Generator().manual_seed(seed)  # twice as fast as NumPy's
             tile[agent - start : agent - start + _TILE_AGENTS].normal_(generator=source)
         return tile[self._first - start :]

@@ -44,7 +44,7 @@ class VariationalPCA:
         self.noise = torch.ones_like(residual)
         self.trust = noise_trust(modes, group)
         self._factors = noise_factors(self.trust, diagonal(modes.scatter), modes.freedom[:, None])
-        present = (modes.excitation > 0).any(2)[:, 0]
+        present = modes.informed
         self._limit = misfit_limit(modes, 5) * present
         self.agents = int(fleet_sum(group, present.sum()))
         self._restart()

@@ -58,6 +58,11 @@ class Modes:
     scatter: Tensor
     freedom: Tensor
 
+    @property
+    def informed(self) -> Tensor:
+        """(H,) the agents whose rows say anything."""
+        return (self.excitation > 0).any(2)[:, 0]
+
     def __getitem__(self, agents: Tensor | slice) -> "Modes":
         return Modes(*(value[agents] for value in vars(self).values()))
 
