@@ -9,6 +9,7 @@ from reference import dfw_step, gradient_and_covariance, low_rank, orthonormal, 
 
 from torchfleet import DFW, SharedDynamics, Transitions, subspace_distance
 
+pytestmark = pytest.mark.usefixtures("either_library")
 both = pytest.mark.parametrize("preconditioner", ["agent", "fleet"])
 DATA = low_rank()[0]
 
@@ -93,6 +94,41 @@ def test_own_losses_scale_and_accumulate_as_in_sgd(preconditioner):
     thirds = own(DATA[:, :10], 0.125), own(DATA[:, 10:20], 0.125), own(DATA[:, 20:], 0.25)
     torch.testing.assert_close(stepped(*thirds, **options), expected)
     torch.testing.assert_close(stepped(lambda m: sum(f(m) for f in thirds), **options), expected)
+
+
+@both
+def test_passes_on_rows_and_on_moments_mix(preconditioner):
+    options, moments = {"preconditioner": preconditioner}, DATA.moments()
+    expected = stepped(lambda m: m.loss(DATA), **options)
+    passes = lambda m: m.loss(moments), lambda m: m.loss(DATA), lambda m: -m.loss(moments)
+    for order in (passes, passes[::-1]):
+        torch.testing.assert_close(stepped(*order, **options), expected)
+    torch.testing.assert_close(
+        stepped(lambda m: 2 * m.loss(moments), lr=0.125, **options), expected
+    )
+
+
+@both
+def test_a_step_in_float32_is_close_to_one_in_float64(preconditioner):
+    results = []
+    for dtype in (torch.float32, torch.float64):
+        model = SharedDynamics(3, 2, 2, 12).to(dtype)
+        model.fit_heads(DATA.moments())
+        model.loss(DATA.moments()).backward()
+        DFW(model, preconditioner=preconditioner).step()
+        results.append(model.weights().double())
+    torch.testing.assert_close(*results, atol=1e-4, rtol=0)
+
+
+@both
+@pytest.mark.parametrize("factor", [torch.inf, torch.nan])
+def test_a_gradient_that_is_not_finite_changes_nothing(preconditioner, factor):
+    model, optimizer = started(preconditioner=preconditioner)
+    before = copy.deepcopy(model.state_dict())
+    (model.loss(DATA.moments()) * factor).backward()
+    with pytest.raises(ValueError, match="NaN or infinity"):
+        optimizer.step()
+    torch.testing.assert_close(model.state_dict(), before, atol=0, rtol=0)
 
 
 @both

@@ -5,9 +5,11 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import least_squares, low_rank, per_agent, unvec
+from torch.nn.utils import parametrizations, prune
 
 from torchfleet import SharedDynamics, Transitions, subspace_distance
 
+pytestmark = pytest.mark.usefixtures("either_library")
 sizes = st.integers(1, 3)
 
 
@@ -59,6 +61,41 @@ def test_the_loss_is_the_same_on_rows_and_on_moments():
         slopes = torch.autograd.grad(loss, [model.phi, model.theta], create_graph=True)
         results.append([*slopes, *torch.autograd.grad(slopes[0].square().sum(), model.theta)])
     torch.testing.assert_close(*results)
+
+
+def test_agents_without_rows_get_zero_heads_and_leave_the_others_alone():
+    data, model = low_rank()[0], SharedDynamics(3, 2, 2, 12)
+    model.fit_heads(data.moments().only(torch.arange(12) > 3))
+    expected = [least_squares(model.phi.detach().numpy(), *rows) for rows in per_agent(data)]
+    np.testing.assert_allclose(model.theta.detach()[4:], expected[4:], atol=1e-10)
+    assert not model.theta[:4].any()
+
+
+def test_the_loss_on_moments_keeps_autograd_s_habits():
+    model, moments = SharedDynamics(3, 2, 2, 12), low_rank()[0].moments()
+    loss = model.loss(moments)
+    (plain,) = torch.autograd.grad(loss, model.phi, retain_graph=True)
+    expected = torch.stack([plain, -3 * plain])
+    plain.zero_()
+    (batched,) = torch.autograd.grad(
+        loss, model.phi, torch.tensor([1.0, -3.0]).double(), is_grads_batched=True
+    )
+    torch.testing.assert_close(batched, expected)
+    loss = model.loss(moments)
+    model.fit_heads(moments)
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        loss.backward()
+
+
+@pytest.mark.parametrize(
+    "change", [parametrizations.orthogonal, lambda m, name: prune.l1_unstructured(m, name, 0.5)]
+)
+def test_torch_s_tools_can_replace_phi(change):
+    model, data = change(SharedDynamics(3, 2, 2, 12), "phi"), low_rank()[0]
+    loss = model.loss(data.moments())
+    torch.testing.assert_close(loss, (model(data.x, data.u) - data.x_next).square().mean() * 1.5)
+    loss.backward()
+    assert all(parameter.grad.any() for parameter in model.parameters())
 
 
 def test_adapt_keeps_the_basis_and_leaves_the_model_alone():

@@ -45,7 +45,8 @@ def test_an_abort_inside_a_block_takes_effect_at_its_step():
     run, _ = simulate(CARTS, fast, 500), simulate(CARTS, recorder, 500)
     x, u, _ = recorder.arrays()
     aborted = np.maximum.accumulate((x**2).sum(2) >= 36 * np.log(500), 1)
-    on_K0 = np.isclose(u, x @ CARTS.K0.mT.numpy(), rtol=1e-12, atol=0)[..., 0]
+    K0 = CARTS.K0.mT.numpy()
+    on_K0 = (abs(u - x @ K0) < 1e-14 * (abs(x) @ abs(K0)))[..., 0]  # the terms can cancel
     assert 0 < aborted[:, -1].sum() < 10 and (aborted == on_K0).all()
     np.testing.assert_allclose(run.cost[:, -1], (x**2).sum((1, 2)) + (u**2).sum((1, 2)), rtol=1e-9)
 

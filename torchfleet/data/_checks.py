@@ -91,6 +91,8 @@ def whole_number(name: str, value: Any, least: int = 1, most: int | None = None)
 
 def real_number(name: str, value: Any, positive: bool = False, finite: bool = True) -> float:
     """`value` as a float that is not negative, or with `positive` not zero either."""
+    if type(value) is float and 0 < value < math.inf:
+        return value
     number = value.item() if isinstance(value, Tensor) and value.numel() == 1 else value
     real = isinstance(number, int | float | np.number) and not isinstance(number, bool)
     if not real or not number >= 0 or (positive and number == 0) or (finite and number == math.inf):

@@ -1,14 +1,15 @@
 """Per-agent sums: all that a fit needs to know of the data."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ._linalg import pinv_psd
+from ._linalg import eye_like, pinv_psd
 from ._psi import same_map
 
 
@@ -52,15 +53,17 @@ class Moments:
         return self.zz.shape[1] <= self.state_dim + self.input_dim + 1
 
     @cached_property
+    @torch.inference_mode(False)  # what is kept may meet autograd later
     def means(self) -> "Means":
         """The same as means over rows, kept because a training loop asks at every step."""
         rows = self.count.clamp(min=1)[:, None, None]
-        energy = (self.yy / rows).diagonal(dim1=1, dim2=2).sum()
-        cross = (self.yz / rows).mT.contiguous()
-        return Means((self.zz / rows).contiguous(), self.count, cross, energy)
+        agents = max(1, int(self.count.count_nonzero()))
+        energy = (self.yy / rows).diagonal(dim1=1, dim2=2).sum().item() / agents
+        sigma, cross = (self.zz / rows).contiguous(), (self.yz / (agents * rows)).mT.contiguous()
+        return Means(sigma, self.count, sigma / agents, cross, energy)
 
     def __len__(self) -> int:
-        return len(self.count)
+        return self.count.shape[0]
 
     def __getitem__(self, agents: Any) -> "Moments":
         gram = self.gram[agents].reshape(-1, *self.gram.shape[1:])
@@ -125,12 +128,39 @@ class Covariance:
 
 @dataclass(frozen=True, eq=False)
 class Means(Covariance):
-    """Also each agent's mean of `ψ x_nextᵀ`, (H, n, dx), and the sum of their mean ‖x_next‖²."""
+    """Also the means of ψψᵀ, `ψ x_nextᵀ` and ‖x_next‖² as the loss weighs them.
 
+    Attributes:
+        curvature, cross: (H, n, n) and (H, n, dx), over the number of agents with rows.
+        energy: the mean over those agents.
+    """
+
+    curvature: Tensor
     cross: Tensor
-    energy: Tensor
+    energy: float
+    _copies: dict[Any, "Means"] = field(default_factory=dict, repr=False)
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        """(H, n, dx)."""
+        return tuple(self.cross.shape)
+
+    @cached_property
+    def filler(self) -> Tensor:
+        """(H, n, n): the identity for each agent without rows, and zero for the others."""
+        return (self.count == 0)[:, None, None] * eye_like(self.sigma)
+
+    @cached_property
+    def in_numpy(self) -> tuple[np.ndarray, np.ndarray]:
+        """Copies of `curvature` and `cross`: a view dangles if its tensor goes to shared memory."""
+        return self.curvature.numpy().copy(), self.cross.numpy().copy()
 
     def to(self, like: Tensor) -> "Means":
         if like.dtype == self.sigma.dtype and like.device == self.sigma.device:
             return self
-        return Means(*(t.to(like) for t in (self.sigma, self.count, self.cross, self.energy)))
+        key = like.dtype, like.device
+        if key not in self._copies:
+            parts = self.sigma, self.count, self.curvature, self.cross
+            sigma, count, curvature, cross = (part.to(like) for part in parts)
+            self._copies[key] = Means(sigma, count, curvature, cross, self.energy)
+        return self._copies[key]

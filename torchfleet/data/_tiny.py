@@ -7,6 +7,7 @@ the agents first in memory, and go to BLAS.
 
 from functools import cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -60,6 +61,22 @@ def inverse(matrices: Tensor) -> Tensor:
         work.addcmul_(factors, scaled, value=-1)
         row.copy_(scaled)
     return work
+
+
+@np.errstate(all="ignore")  # a zero pivot is reported
+def eliminate(system: np.ndarray) -> bool:
+    """Solve `[matrix | rhs]`, given by columns as (n + 1, n, H), leaving the solution in the last.
+
+    The matrices are positive semidefinite. Returns False if any of them is nearly singular.
+    """
+    pivots = system.diagonal()
+    floor = pivots * 2.0 ** (-26 if system.itemsize == 8 else -11)  # the root of round-off
+    for k in range(len(system) - 1):  # Gauss-Jordan
+        column, rest = system[k], system[k + 1 :]
+        row = rest[:, k] / column[k]
+        rest -= row[:, None] * column
+        rest[:, k] = row
+    return np.count_nonzero(pivots > floor) == pivots.size
 
 
 @cache

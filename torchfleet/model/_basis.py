@@ -1,9 +1,11 @@
 """Orthonormal bases, and the distance between their spans."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..data._checks import ArrayLike, as_tensor, check_finite, check_shape
+from ..data._light import Array, heavy
 
 
 def vec(matrices: Tensor) -> Tensor:
@@ -16,11 +18,15 @@ def unvec(vectors: Tensor, rows: int) -> Tensor:
     return vectors.unflatten(-1, (-1, rows)).mT
 
 
-def thin_qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
+def thin_qr(matrix: Array) -> tuple[Array, Array]:
     """QR with no negative number on R's diagonal, so that an orthonormal matrix is its own Q."""
-    q, r = torch.linalg.qr(matrix)
-    signs = r.diagonal().sign().add_(0.5).sign_()
-    return q * signs, r * signs.unsqueeze(1)
+    q, r = torch.linalg.qr(heavy(matrix))
+    if type(matrix) is np.ndarray:
+        q, r = q.numpy(), r.numpy()
+        signs = np.copysign(1, r.diagonal())
+    else:
+        signs = r.new_ones(()).copysign(r.diagonal())
+    return q * signs, r * signs[:, None]
 
 
 def fixed_signs(columns: Tensor) -> Tensor:

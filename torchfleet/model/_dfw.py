@@ -9,10 +9,13 @@ from torch import Tensor
 
 from ..data._checks import one_of, real_number
 from ..data._group import Group, check_agreement, check_group, fleet_sum, fleet_sums, is_first
+from ..data._light import Array, heavy, like
 from ..data._linalg import eye_like, solve_psd
 from ._basis import thin_qr
 from ._dynamics import SharedDynamics
 from ._gauss_newton import curvature_sums, gauss_newton
+
+_NOT_FINITE = "DFW.step: expected a finite gradient in phi, found NaN or infinity"
 
 
 class DFW(torch.optim.Optimizer):
@@ -72,36 +75,39 @@ class DFW(torch.optim.Optimizer):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
-        settings, phi, theta = self.param_groups[0], self._model.phi, self._model.theta
-        lr = real_number("lr", settings["lr"])
-        with torch.inference_mode():  # less overhead than no_grad
-            gradient = self._recorded_gradient()
-            if settings["preconditioner"] == "agent":
-                direction = self._agent_direction()
-            else:
-                direction = self._fleet_direction(gradient)
-            basis, triangle = thin_qr(torch.add(phi, direction, alpha=-lr))
-            phi.copy_(basis)
-            theta.copy_(theta.mm(triangle.T))
+        self._descend(self._model.phi, self._model.theta, self.param_groups[0])
         return loss
 
-    def _recorded_gradient(self) -> Tensor:
-        """The sum of the recorded shares, once it is known to be all of `phi.grad`."""
-        tape, grad = self._model._tape, self._model.phi.grad
-        if tape.covariance is None or grad is None:
+    def _descend(self, phi: Tensor, theta: Tensor, settings: dict[str, Any]) -> None:
+        lr, gradient = real_number("lr", settings["lr"]), self._recorded_gradient(phi.grad)
+        if settings["preconditioner"] == "agent":
+            direction = self._agent_direction()
+        else:
+            direction = self._fleet_direction(gradient)
+        phi, theta = phi.detach(), theta.detach()
+        basis, triangle = thin_qr(like(direction, phi) - lr * direction)
+        if not math.isfinite(triangle[-1, -1]):  # which depends on every column
+            raise ValueError(_NOT_FINITE)
+        phi.copy_(heavy(basis))
+        theta.copy_(heavy(like(triangle, theta) @ triangle.T))
+
+    def _recorded_gradient(self, grad: Tensor | None) -> Tensor:
+        """The sum of the recorded shares, once it is known to be all of Φ's `grad`."""
+        tape = self._model._tape
+        gradient = tape.gradient()
+        if gradient is None or grad is None:
             raise ValueError(
                 "DFW.step: expected a backward pass through model.loss(data) or model(x, u) since "
                 "zero_grad, found none. A gradient that reaches phi another way, as through "
                 "model.matrices(), cannot be whitened: use another optimizer for it"
             )
-        gradient = tape.gradient()
-        if gradient.equal(grad) and math.isfinite(grad.sum()):
+        if gradient.equal(grad):
             return gradient
         gap = torch.dist(gradient, grad).item()
         if gap <= torch.finfo(grad.dtype).eps ** 0.75 * tape.size():
             return gradient
         if not grad.isfinite().all():
-            raise ValueError("DFW.step: expected a finite gradient in phi, found NaN or infinity")
+            raise ValueError(_NOT_FINITE)
         raise ValueError(
             f"DFW.step: phi.grad differs by {gap:.3g} from the gradient that came through the "
             "model's predictions. DFW cannot whiten a penalty on phi or clipping: scale the loss, "
@@ -109,12 +115,13 @@ class DFW(torch.optim.Optimizer):
             "after any torch.autograd.grad and before backward"
         )
 
-    def _agent_direction(self) -> Tensor:
+    def _agent_direction(self) -> Array:
         tape = self._model._tape
         assert tape.covariance is not None
-        direction = tape.gradient(tape.covariance.inverse)
+        direction = tape.whitened()
         if self._group is None:
             return direction
+        direction = heavy(direction)
         agents = direction.new_tensor(tape.covariance.agents)
         direction, agents = fleet_sums(self._group, direction * agents, agents)
         return direction / agents.clamp(min=1)

@@ -8,15 +8,16 @@ from torch import Tensor, nn
 
 from ..data._checks import ArrayLike, as_tensor, check_finite, check_shape, whole_number
 from ..data._limits import check_agents, check_dims, check_numbers
-from ..data._linalg import solve_psd
 from ..data._moments import Covariance, Means, Moments
 from ..data._psi import feature_count, fingerprint, jacobian, map_name, psi, same_map
 from ..data._random import normal
 from ..data._transitions import Transitions
 from ._basis import subspace_distance, thin_qr, unvec, vec
+from ._direct import Direct
 from ._family import Family
 from ._posterior import infer
-from ._tape import Tape
+from ._quadratic import MomentLoss, best_heads
+from ._tape import Shares, Tape
 
 
 class SharedDynamics(nn.Module):
@@ -34,7 +35,7 @@ class SharedDynamics(nn.Module):
         residual: (H, dx, n) buffer added to `unvec(Φθ)`, for agents that left the subspace.
     """
 
-    residual: Tensor
+    phi, theta, residual = Direct("_parameters"), Direct("_parameters"), Direct("_buffers")
 
     def __init__(
         self,
@@ -93,17 +94,9 @@ class SharedDynamics(nn.Module):
 
         This clears `residual`. An agent with no rows gets a zero head.
         """
-        means = self._means(data)
-        phi, agents = self.phi, self.agents
-        n, rank = self.feature_dim, self.rank
-        with torch.inference_mode():  # less overhead than no_grad
-            # Λ is linear in ψψᵀ, so one product with the blocks ΦⱼᵀΦₖ serves every agent.
-            flat = phi.reshape(n, -1, rank).transpose(0, 1).reshape(-1, n * rank)
-            blocks = flat.T.mm(flat).view(n, rank, n, rank).transpose(1, 2).reshape(n * n, -1)
-            gram = means.sigma.view(agents, n * n).mm(blocks).view(agents, rank, rank)
-            cross = means.cross.flatten(1).mm(phi).unsqueeze(2)
-            self.theta.copy_(solve_psd(gram, cross).squeeze(2))
-            self.residual.zero_()
+        phi = self.phi.detach()
+        self.theta.detach().copy_(best_heads(phi, self._means(data, phi)))
+        self.residual.zero_()
 
     def loss(self, data: Transitions | Moments) -> Tensor:
         """Half the squared one-step error: the mean over each agent's rows, then over agents.
@@ -117,13 +110,14 @@ class SharedDynamics(nn.Module):
             errors = (self._predict(x, u, mask) - x_next).square().sum((1, 2))
             rows = mask.sum(1)
             return (errors / rows.clamp(min=1)).sum() / (2 * rows.count_nonzero().clamp(min=1))
-        means = self._means(data)
+        phi = self.phi
+        means = self._means(data, phi)
         if torch.is_grad_enabled() and is_trainable(self.features):
             raise ValueError(
                 f"data: expected Transitions, found Moments, which carry no gradient to the "
                 f"trainable map {map_name(self.features)}; or freeze it with requires_grad_(False)"
             )
-        return _MomentLoss.apply(self.phi, self.theta, self.residual, means, self._tape)
+        return MomentLoss.apply(phi, self.theta, self.residual, means, self._tape)
 
     def adapt(self, data: Transitions | Moments) -> "SharedDynamics":
         """A model for new agents: a copy of Φ and ψ, with their heads fitted to `data`.
@@ -174,7 +168,8 @@ class SharedDynamics(nn.Module):
 
             def record(gradient: Tensor | None) -> None:
                 if gradient is not None:
-                    tape.record(gradient.detach(), heads, covariance())
+                    slope = gradient.detach()
+                    tape.record(Shares(slope, heads, slope.T @ heads), covariance())
 
             weights.register_hook(record)
         return weights
@@ -208,7 +203,7 @@ class SharedDynamics(nn.Module):
         return prediction
 
     def _check_data(self, data: Transitions | Moments, any_agents: bool = False) -> None:
-        if not isinstance(data, Transitions | Moments):
+        if not isinstance(data, (Transitions, Moments)):
             raise ValueError(f"data: expected Transitions or Moments, found {type(data).__name__}")
         found = (len(data), data.state_dim, data.input_dim)
         expected = (len(data) if any_agents else self.agents, self.state_dim, self.input_dim)
@@ -219,36 +214,15 @@ class SharedDynamics(nn.Module):
         self._check_data(data, any_agents)
         return moments_of(data, self.features)
 
-    def _means(self, data: Transitions | Moments) -> Means:
-        return self._moments(data).means.to(self.phi)
-
-
-class _MomentLoss(torch.autograd.Function):
-    """The loss on moments as one node: a DFW iteration is mostly the overhead of small steps."""
-
-    @staticmethod
-    def slope(phi: Tensor, theta: Tensor, residual: Tensor, means: Means) -> tuple[Tensor, Tensor]:
-        """Each agent's Wᵀ (H, n, dx), and the gradient of its own loss in it."""
-        weights = theta.mm(phi.T).view_as(means.cross).add_(residual.mT)
-        return weights, torch.baddbmm(means.cross, means.sigma, weights, beta=-1)
-
-    @staticmethod
-    def forward(ctx, phi, theta, residual, means, tape):  # type: ignore[no-untyped-def]
-        weights, slope = _MomentLoss.slope(phi, theta, residual, means)
-        ctx.save_for_backward(phi, theta, residual)
-        ctx.rest = slope, means, tape
-        value = (slope - means.cross).flatten().dot(weights.flatten())
-        return value.add_(means.energy).div_(2 * max(1, means.agents))
-
-    @staticmethod
-    def backward(ctx, outer):  # type: ignore[no-untyped-def]
-        (phi, theta, residual), (slope, means, tape) = ctx.saved_tensors, ctx.rest
-        if torch.is_grad_enabled():  # second derivatives need the slope as a function
-            slope = _MomentLoss.slope(phi, theta, residual, means)[1]
-        slope = slope.flatten(1) * (outer / max(1, means.agents))
-        if ctx.needs_input_grad[0]:
-            tape.record(slope.detach(), theta.detach().clone(), means)
-        return slope.T.mm(theta), slope.mm(phi), None, None, None
+    def _means(self, data: Transitions | Moments, like: Tensor) -> Means:
+        # What a training loop passes at every step needs only a glance.
+        if not (
+            type(data) is Moments
+            and data.fingerprint is self.features is None
+            and data.means.shape == (self.agents, self.feature_dim, self.state_dim)
+        ):
+            data = self._moments(data)
+        return data.means.to(like)
 
 
 def unshared(dx: int, du: int, agents: int, features: nn.Module | None) -> SharedDynamics:
