@@ -1,7 +1,6 @@
 """The default learner: all rows so far, under a prior that the fleet learns together."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -20,6 +19,8 @@ from ..model._learn import learn, learn_alone, own_prior
 from ..model._posterior import Posterior, infer
 from ._changes import has_changed
 from ._parts import Estimate, Learner, Setup
+
+_NUMBERS_AT_ONCE = 2**19  # larger temporaries leave the cache, and then cost page faults too
 
 
 class BayesianLearner(Learner):
@@ -53,7 +54,7 @@ class BayesianLearner(Learner):
         if self.rank is not None:
             self.rank = whole_number("rank", self.rank, 1, dx * self.size)
         none = Transitions._from_rows(setup.K0.new_zeros(agents, 0, 2 * dx + du), dx, None)
-        self.old = self.recent = none._sums(setup.features)
+        self.old, self.recent = none._sums(setup.features), none._sums(setup.features)
         self.suspect = torch.zeros_like(self.old.count, dtype=torch.bool)
         self.since = torch.zeros_like(self.old.count)  # the step at which `old` begins
         self.alarmed = torch.zeros_like(self.old.count)  # the step at which `recent` begins
@@ -76,18 +77,19 @@ class BayesianLearner(Learner):
         return model
 
     def observe(self, data: Transitions) -> None:
-        self.recent = self.recent + data._sums(self.setup.features)
+        sums = data._sums(self.setup.features)
+        self.recent.gram.add_(sums.gram)
+        self.recent.count.add_(sums.count)
         self.steps += data.x.shape[1]
 
     def alarm(self, agents: Tensor) -> None:
         """Keep the rows after an alarm apart, until there are enough to tell if they differ."""
-        fresh = agents & ~self.suspect
-        self.old, self.recent = self.old + self.recent.only(fresh), self.recent.only(~fresh)
-        self.alarmed = torch.where(fresh, self.steps, self.alarmed)
-        self.suspect = self.suspect | agents
+        fresh = (agents & ~self.suspect).nonzero()[:, 0]
+        self._settle(fresh, self.old[fresh] + self.recent[fresh])
+        self.suspect[fresh] = True
 
     def refit(self) -> Estimate | None:
-        moments, recheck = self._current(torch.ones_like(self.suspect))
+        moments, recheck = self._current(torch.arange(len(self.old), device=self.since.device))
         posterior = self._borrow(moments) if self.borrowed else None
         if not self.borrowed:
             if not self._has_enough(moments):
@@ -105,7 +107,7 @@ class BayesianLearner(Learner):
     def review(self, agents: Tensor) -> Estimate | None:
         if self.family is None or self.weights is None or self.shared is None:
             return None
-        moments, recheck = self._current(torch.zeros_like(self.suspect).index_fill(0, agents, True))
+        moments, recheck = self._current(agents)
         posterior = infer(self.family if self.borrowed else own_prior(self.family), moments)
         self.weights[agents], self.shared[agents] = posterior.weights, posterior.shared
         return Estimate(posterior.weights, posterior, recheck)
@@ -138,7 +140,12 @@ class BayesianLearner(Learner):
         return posterior
 
     def _current(self, agents: Tensor) -> tuple[Moments, Tensor]:
-        """The rows that describe the flagged agents as they are now, and when to look again."""
+        """The rows that describe the (h,) `agents` as they are now, and when to look again."""
+        size = 1 + _NUMBERS_AT_ONCE // self.old.gram.shape[1] ** 2
+        moments, waits = zip(*map(self._sort_out, agents.split(size)), strict=True)
+        return Moments.join(moments), torch.cat(waits)
+
+    def _sort_out(self, agents: Tensor) -> tuple[Moments, Tensor]:
         old, recent = self.old[agents], self.recent[agents]
         changed = has_changed(old, recent)
         moments = old.only(~changed) + recent
@@ -150,11 +157,12 @@ class BayesianLearner(Learner):
         waited = (self.steps - self.alarmed[agents]).clamp(min=enough)
         recheck = torch.minimum(recheck, torch.where(suspect, waited, math.inf))
 
-        settled = torch.zeros_like(agents)
-        settled[agents] = ~suspect
-        gram, count = self.old.gram.clone(), self.old.count.clone()
-        gram[settled], count[settled] = moments.gram[~suspect], moments.count[~suspect]
-        self.old, self.recent = replace(old, gram=gram, count=count), self.recent.only(~settled)
-        self.since[settled], self.alarmed[settled] = began[~suspect], self.steps
-        self.suspect[agents] = suspect
+        self._settle(agents[~suspect], moments[~suspect])
+        self.since[agents[~suspect]], self.suspect[agents] = began[~suspect], suspect
         return moments, recheck
+
+    def _settle(self, agents: Tensor, moments: Moments) -> None:
+        """Make `moments` all that is known of `agents`. In place, or an alarm would cost O(H)."""
+        self.old.gram[agents], self.old.count[agents] = moments.gram, moments.count
+        self.recent.gram[agents], self.recent.count[agents] = 0, 0
+        self.alarmed[agents] = self.steps
