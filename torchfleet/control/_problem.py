@@ -18,8 +18,9 @@ def cost_matrix(
     matrix = checked(name, value, (agents, size, size), (size, size), like=like)
 
     entries = diagonal(matrix)
-    if (entries > 0).all() and matrix.count_nonzero() == entries.numel():  # diagonal, as most are
-        return symmetric(matrix).expand(agents, size, size)
+    if matrix.equal(entries.abs().diag_embed()) and entries.all():  # diagonal, as most are
+        matrix = symmetric(matrix) if matrix.requires_grad else matrix.clone()
+        return matrix.expand(agents, size, size)
 
     def refuse(bad: Tensor, expected: str, found: str) -> None:
         if bad.any():

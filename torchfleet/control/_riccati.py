@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data._linalg import diagonal, eye_like, symmetric
-from ..data._tiny import agents_first, agents_last, inverse, product
+from ..data._linalg import diagonal, symmetric
+from ..data._tiny import Inverter, agents_first, agents_last, product
 from ._lyapunov import SQUARINGS, is_stable, lyapunov
 
 SCIPY_UP_TO = 128  # agents; the paper has 100
@@ -89,10 +89,10 @@ def _doubling(A: Tensor, B: Tensor, Q: Tensor, R: Tensor) -> Tensor:
     """The structure-preserving doubling algorithm: each pass doubles the horizon."""
     G = B * B.mT / R if R.shape[-1] == 1 else B @ torch.linalg.solve_ex(R, B.mT).result
     result, active = torch.empty_like(A), torch.arange(len(A), device=A.device)
-    identity = eye_like(A)[..., None]
     A, G, P = agents_last(A), agents_last(G), agents_last(Q)
+    invert = Inverter(A)
     for done in range(1, SQUARINGS + 10):
-        pull = inverse(product(G, P, identity))
+        pull = invert(G, P)  # (I + G P)⁻¹
         closed = product(pull, A)
         change = product(A.transpose(0, 1), product(P, closed))
         P = P + change
@@ -106,6 +106,7 @@ def _doubling(A: Tensor, B: Tensor, Q: Tensor, R: Tensor) -> Tensor:
                 result[active], active = agents_first(P), active[moving]
                 state = (agents_last(agents_first(m)[moving]) for m in (A, G, P, pull, closed))
                 A, G, P, pull, closed = state
+                invert = Inverter(A)
         G = product(product(A, product(pull, G)), A.transpose(0, 1), G)
         A = product(A, closed)
     result[active] = agents_first(P)

@@ -5,8 +5,6 @@ memory, the same work is a few vectorised operations over all agents. Few or lar
 the agents first in memory, and go to BLAS.
 """
 
-from functools import cache
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -47,20 +45,35 @@ def product(a: Tensor, b: Tensor, plus: Tensor | None = None) -> Tensor:
     return total if plus is None else total.add_(plus)
 
 
-def inverse(matrices: Tensor) -> Tensor:
-    """With the agents last in memory this does not pivot, so check what is computed from it."""
-    if not _is_vectorised(matrices):
-        return torch.linalg.inv_ex(agents_first(matrices)).inverse.permute(1, 2, 0)
-    work = matrices.clone()
-    units = _units(work.shape[0], work.dtype)
-    parts = zip(work.unbind(0), work.unsqueeze(2).unbind(1), units, strict=True)
-    for k, (row, column, unit) in enumerate(parts):  # Gauss-Jordan, in place
-        factors = column.clone()
-        column.copy_(unit)
-        scaled = row / factors[k]
-        work.addcmul_(factors, scaled, value=-1)
-        row.copy_(scaled)
-    return work
+class Inverter:
+    """Inverts `I + a @ b` again and again, for matrices shaped and laid out as `like`.
+
+    With the agents last in memory it does not pivot, so check what is computed from it.
+    """
+
+    def __init__(self, like: Tensor) -> None:
+        self._identity = torch.eye(len(like), dtype=like.dtype, device=like.device)[..., None]
+        self._steps = None
+        if _is_vectorised(like):  # a view costs as much as a sum, so make them all once
+            self._work = work = like.new_empty(like.shape)
+            self._factors = torch.empty_like(work[:, :1])
+            columns, units = work.unsqueeze(2).unbind(1), self._identity.unsqueeze(2).unbind(1)
+            self._steps = list(zip(work.unbind(0), columns, units, self._factors, strict=True))
+
+    def __call__(self, a: Tensor, b: Tensor) -> Tensor:
+        """The result is overwritten by the next call."""
+        if self._steps is None:
+            matrices = agents_first(product(a, b, self._identity))
+            return torch.linalg.inv_ex(matrices).inverse.permute(1, 2, 0)
+        work, factors = self._work, self._factors
+        torch.add(product(a, b), self._identity, out=work)
+        for row, column, unit, pivot in self._steps:  # Gauss-Jordan, in place
+            factors.copy_(column)
+            column.copy_(unit)
+            scaled = row / pivot
+            work.addcmul_(factors, scaled, value=-1)
+            row.copy_(scaled)
+        return work
 
 
 @np.errstate(all="ignore")  # a zero pivot is reported
@@ -77,9 +90,3 @@ def eliminate(system: np.ndarray) -> bool:
         rest -= row[:, None] * column
         rest[:, k] = row
     return np.count_nonzero(pivots > floor) == pivots.size
-
-
-@cache
-def _units(size: int, dtype: torch.dtype) -> tuple[Tensor, ...]:
-    """The identity's columns, each (size, 1, 1)."""
-    return torch.eye(size, dtype=dtype, device="cpu")[:, :, None, None].unbind(0)
