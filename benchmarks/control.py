@@ -6,6 +6,7 @@ import torch
 from common import in_parallel, report, run_sections
 
 from torchfleet import AdaptiveLQR, LinearFleet, fleets, lqr, simulate
+from torchfleet.control import StabilityGate
 
 SEEDS = range(10)
 HORIZON = 15360
@@ -70,6 +71,41 @@ def change():
     report("the others: mean", paid[:, 10:].mean())
 
 
+class Glitching:
+    """A controller that is told once, after it has acted, that every tenth cart is 100 m away."""
+
+    def __init__(self, controller):
+        self.controller, self.act, self.step = controller, controller.act, 0
+
+    def observe(self, x, u, x_next):
+        x, x_next = x.clone(), x_next.clone()
+        for state, step in ((x, self.step), (x_next, self.step + 1)):
+            if step == 200:
+                state[::10, 0] = 100
+        self.controller.observe(x, u, x_next)
+        self.step += 1
+
+
+def glitch_job(seed):
+    fleet = fleets.cartpole(100, seed)
+
+    def make(rows):
+        gate = StabilityGate(glitch_rows=rows)
+        return lambda *problem, seed: Glitching(AdaptiveLQR(*problem, seed=seed, safeguard=gate))
+
+    return torch.stack(
+        [excess(fleet, 2000, seed, m)[::10] for m in (AdaptiveLQR, make(8), make(0))]
+    )
+
+
+def glitch():
+    """ten of 100 carts report one wild position at step 200 of 2,000"""
+    costs = torch.cat(in_parallel(glitch_job, [(seed,) for seed in SEEDS]), 1)
+    for name, cost in zip(("no glitch", "default", "glitch_rows=0"), costs, strict=True):
+        report(f"{name}: those carts' mean", cost.mean())
+        report(f"{name}: their worst", cost.max())
+
+
 def in_other_units(fleet):
     """States alternately in millimetres and degrees, and inputs in kilonewtons."""
     dx = fleet.state_dim
@@ -117,4 +153,4 @@ def families(names=FAMILIES, sizes=(1, 5, 25, 100), total=200, first_seed=0):
 
 
 if __name__ == "__main__":
-    run_sections(cartpole, change, families)
+    run_sections(cartpole, change, glitch, families)

@@ -133,7 +133,7 @@ def scale():
     fleet = fleets.cartpole(100)
     (loop,) = fastest(lambda: plain_rollout(fleet, 1000))
     base, fewer = measure(10_000, 15_360), measure(1000, 15_360)
-    shorter, most = measure(10_000, 1536), measure(100_000, 2000)
+    shorter = measure(10_000, 1536)
     each = base["seconds"] / (10_000 * 15_360)
     report("10,000 agents, 15,360 steps: seconds", base["seconds"])
     report("  mean excess cost", base["excess"])
@@ -141,8 +141,15 @@ def scale():
     report("ten times the agents: times the time", base["seconds"] / fewer["seconds"], 12)
     report("ten times the steps: times the time", base["seconds"] / shorter["seconds"], 12)
     report("ten times the steps: times the peak memory", base["gb"] / shorter["gb"], 1.1)
-    report("100,000 agents, 2,000 steps: peak GB", most["gb"], at_most=4)
-    report("  seconds", most["seconds"])
+
+
+def largest():
+    """100,000 cartpoles for 2,000 steps, between two runs of 10,000"""
+    before, most, after = (measure(agents, 2000) for agents in (10_000, 100_000, 10_000))
+    report("peak GB", most["gb"], at_most=4)
+    report("seconds", most["seconds"])
+    ratio = 2 * most["seconds"] / (before["seconds"] + after["seconds"])
+    report("ten times the agents: times the time", ratio, 12)
 
 
 def long_run():
@@ -183,4 +190,4 @@ def processes():
 
 
 if __name__ == "__main__":
-    run_sections(riccati, rollout, dfw, step, scale, long_run, large_plants, processes)
+    run_sections(riccati, rollout, dfw, step, scale, largest, long_run, large_plants, processes)

@@ -41,6 +41,26 @@ def test_a_controller_opens_and_goes_on(name):
     assert not torch.equal(controller.model.weights(), before)
 
 
+def opened(path):
+    fleet = fleets.random(3, state_dim=2, input_dim=1)
+    controller = AdaptiveLQR(fleet.K0, fleet.Q, fleet.R)
+    controller.load_state_dict(torch.load(path, weights_only=True))
+    return controller
+
+
+def test_a_raised_alarm_threshold_stays_where_version_1_had_it():
+    gate, rows = opened(V1 / "controller_alarmed.pt").safeguard, torch.zeros(3, 2, 5).double()
+    rows[0, :, 3] = torch.tensor([1000, 1123])  # version 1 let the first pass, but not the second
+    assert gate.watch(rows).tolist() == [[False, True], [False, False], [False, False]]
+
+
+def test_a_controller_of_version_2_goes_on_within_a_glitch():
+    controller, zeros = opened(V1.with_name("v2") / "controller_default.pt"), torch.zeros(3, 2)
+    assert controller.safeguard.discarded.tolist() == [1, 0, 0]
+    controller.observe(zeros, controller.act(zeros), zeros)
+    assert controller.safeguard.discarded.tolist() == [2, 0, 0]
+
+
 def test_an_interrupted_run_resumes(tmp_path):
     folder = shutil.copytree(V1 / "run", tmp_path / "run")
     assert main(["train", "--resume", str(folder)]) == 0

@@ -16,14 +16,14 @@ from ..model._dynamics import SharedDynamics
 from ..model._packing import check_stamp, pack, stamp, unpack
 from ._bayesian import BayesianLearner
 from ._exploration import BalancedSchedule
-from ._gate import StabilityGate
+from ._gate import StabilityGate, upgrade_gate
 from ._loop import Loop
 from ._lqr import SOLVERS
 from ._paper import Abort, DoublingSchedule, Exploration, PaperLearner
 from ._parts import Learner, Safeguard, Schedule, Setup
 from ._problem import Limits, costs, input_bounds
 
-VERSION = 1
+VERSION = 2
 
 
 class AdaptiveLQR(Loop):
@@ -172,6 +172,8 @@ class AdaptiveLQR(Loop):
             for key, value in own.items():
                 if state[key] != value:
                     raise ValueError(f"state: expected {key} {value}, found {state[key]}")
+            if state["version"] == 1 and isinstance(self.safeguard, StabilityGate):
+                upgrade_gate(state["parts"]["safeguard"])
             limits = state["parts"]["loop"]["limits"]
             if self._limits and not (limits and all(map(torch.equal, limits, self._limits))):
                 raise ValueError("state: expected this controller's input_limits, found others")

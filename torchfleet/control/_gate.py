@@ -10,14 +10,14 @@ from ..data._linalg import diagonal, eye_like, psd_root
 from ..data._psi import feature_count, unchecked_psi
 from ..data._random import normal
 from ..model._posterior import Posterior
+from ._draws import likely_stable
 from ._law import affine_terms, steady_state
-from ._lyapunov import is_stable, lyapunov
+from ._lyapunov import lyapunov
 from ._parts import Design, Safeguard, Setup
 
 _HOLD = 3  # steps on K0 after an alarm
 _FAR = 25  # times the mean of xᵀPx that the model predicts
-_IMPLAUSIBLE = 0.02  # the weight of a draw that K0 does not stabilise
-_NUMBERS_AT_ONCE = 2**17
+_WILD = 9  # times the squared error that first raises an alarm: about 20 standard deviations
 
 
 class StabilityGate(Safeguard):
@@ -26,14 +26,21 @@ class StabilityGate(Safeguard):
     K0 is known to stabilise the true system, so draws that it does not stabilise barely count.
     Two things then raise an alarm: a step that the model cannot explain, and a state that is far
     out and still growing. A state that is far out and coming back does not.
+
+    A row that is far wilder is taken for a glitch: it and the next are not learned from. Once
+    `glitch_rows` have come in a run, the rest are believed. `discarded` (H,) counts the rows.
     """
 
-    saved = ("probe", "centre", "doubt", "margin", "patience", "strikes", "held_until")
+    saved = (
+        *("probe", "centre", "doubt", "margin", "patience", "strikes", "held_until"),
+        *("streak", "leniency", "discarded"),
+    )
 
-    def __init__(self, confidence: float = 0.9, draws: int = 40) -> None:
+    def __init__(self, confidence: float = 0.9, draws: int = 40, glitch_rows: int = 8) -> None:
         if real_number("confidence", confidence) > 1:
             raise ValueError(f"confidence: expected at most 1, found {confidence!r}")
         self.confidence, self.draws = confidence, whole_number("draws", draws, 2)
+        self.glitch_rows = whole_number("glitch_rows", glitch_rows, 0)
 
     def start(self, setup: Setup) -> None:
         super().start(setup)
@@ -43,7 +50,8 @@ class StabilityGate(Safeguard):
         self.probe = zeros(agents, n + dx if setup.features is None else n + 2 * dx, 2 * dx)
         self.centre, self.doubt = zeros(agents, 1, 2 * dx), zeros(agents, n, n)
         self.margin, self.strikes, self.held_until = zeros(agents), zeros(agents), zeros(agents)
-        self.patience = zeros(agents) + 1
+        self.patience, self.leniency = zeros(agents) + 1, zeros(agents) + 1
+        self.streak, self.discarded = zeros(agents).long(), zeros(agents).long()
 
     def admit(self, design: Design) -> Tensor:
         admitted = design.ok & (self.held_until[design.agents] <= design.step)
@@ -54,49 +62,24 @@ class StabilityGate(Safeguard):
         _, k, dx, n = posterior.heads.shape
         shape = ((self.draws + 1) // 2, k + dx * n)
         half = normal(self.setup.seed, "gate", *shape, position=design.step).to(design.K)
-
-        def stable(agents: Tensor, K: Tensor, normals: Tensor) -> Tensor:
-            """(h, draws): whether each agent's gain in K stabilises each of its draws."""
-            results = [admitted.new_zeros(0, 2 * len(normals))]
-            for part in agents.split(1 + _NUMBERS_AT_ONCE // normals.numel())[: len(agents)]:
-                A, B = design.A[part], design.B[part]
-                right = design.slopes[part] @ torch.cat([eye_like(A).expand_as(A), K[part]], 1)
-                errors, closed = posterior[part].errors(normals, right), (A + B @ K[part])[:, None]
-                results.append(is_stable(torch.cat([closed + errors, closed - errors], 1)))
-            return torch.cat(results)
-
-        # Most gains soon survive a few draws of four times the error, and need no closer look.
-        agents = admitted.nonzero()[:, 0]
-        agents = agents[~stable(agents, design.K, 4 * half[:4]).all(1)]
-        passed = stable(agents, design.K, half)
-        agents, passed = agents[~passed.all(1)], passed[~passed.all(1)]
-        weight = stable(agents, self.setup.K0[design.agents], half).double() + _IMPLAUSIBLE
-        admitted[agents] = (weight * passed).sum(1) >= (self.confidence - 1e-9) * weight.sum(1)
-        return admitted
+        K0 = self.setup.K0[design.agents]
+        return likely_stable(design, posterior, K0, admitted, half, self.confidence)
 
     def arm(self, design: Design, learned: Tensor, exploration: Tensor) -> None:
         agents, posterior = design.agents, design.estimate.posterior
         if len(agents) == len(self.strikes):
             self.strikes = (self.strikes - 0.25).clamp(min=0)
         self.probe[agents], self.centre[agents] = 0, 0
-        if posterior is None or not learned.any():
+        if posterior is None:
             return
-        agents, posterior = agents[learned], posterior[learned]
+        self._expect(agents, posterior)
+        if not learned.any():
+            return
+        agents, dx = agents[learned], design.A.shape[1]
         B, P, drift = design.B[learned], design.P[learned], design.drift[learned]
         closed = design.A[learned] + B @ design.K[learned]
-        dx, n = posterior.weights.shape[1:]
-
-        whitener = _whitener(posterior)
-        self.doubt[agents] = posterior.uncertainty(whitener.mT @ whitener) / dx
-        # A χ² with dx degrees of freedom passes this about once in a hundred million steps.
-        surprise = (dx + 7 * (2 * dx) ** 0.5 + 20) * self.patience[agents]
-        error = torch.cat([-posterior.weights, eye_like(closed).expand_as(closed)], 2)
-        self.probe[agents, -(n + dx) :, :dx] = (whitener @ error).mT / surprise.sqrt()[
-            :, None, None
-        ]
-
         pushed = B @ exploration[learned]
-        noise = posterior.noise + pushed @ pushed.mT
+        noise = posterior.noise[learned] + pushed @ pushed.mT
         far = _FAR * diagonal(P @ lyapunov(closed.mT, noise)).sum(1).clamp(min=1e-300)
         root = psd_root(P) / far.sqrt()[:, None, None]
         self.probe[agents, :dx, dx:] = root
@@ -106,27 +89,64 @@ class StabilityGate(Safeguard):
             offset = affine_terms(A, B, drift, self.setup.R[agents], K, P)[0]
             self.centre[agents, :, dx:] = -steady_state(A, B, drift, K, offset)[:, None] @ root
 
+    def _expect(self, agents: Tensor, posterior: Posterior) -> None:
+        """Prepare to measure the prediction errors of `agents`, whichever gain they play."""
+        dx, n = posterior.weights.shape[1:]
+        whitener = _whitener(posterior) * posterior.informed[:, None, None]
+        self.doubt[agents] = posterior.uncertainty(whitener.mT @ whitener) / dx
+        error = torch.cat([-whitener @ posterior.weights, whitener], 2)
+        self.probe[agents, -(n + dx) :, :dx] = error.mT / _rare(dx) ** 0.5
+
     def watch(self, rows: Tensor) -> Tensor | None:
-        sizes = self._sizes(rows)[1]
-        if not sizes.numel() or sizes.max().item() <= 1:
+        found = self._look(rows)
+        if found is None:
             return None
-        agents = (~(sizes.amax((1, 2)) <= 1)).nonzero()[:, 0]
-        alarms = torch.zeros(rows.shape[:2], dtype=torch.bool, device=rows.device)
-        surprised, escaping = self._causes(rows, agents)
-        alarms[agents] = surprised | escaping
-        return alarms
+        error, escaping = found
+        alarms = (error > self.patience[:, None]) | escaping
+        return alarms if alarms.any() or (error > _WILD).any() or self.streak.any() else None
+
+    def discard(self, rows: Tensor, step: int, mask: Tensor | None) -> Tensor | None:
+        found = self._look(rows)
+        if found is None:
+            return None
+        # Noise that was judged from few rows may be far larger than it seemed.
+        spare = (step + torch.arange(rows.shape[1]).to(rows) - self.doubt.shape[1]).clamp(min=1)
+        error = found[0] / (_WILD * (_WILD * _rare(self.probe.shape[2] // 2)) ** (4 / spare))
+        spoiled = torch.zeros_like(found[1])
+        counted = ~spoiled if mask is None else mask
+        for index, busy in enumerate((error > 1).any(0).tolist()):
+            if busy or self.streak.any():
+                wild, streak = (error[:, index] > self.leniency) & counted[:, index], self.streak
+                # A wild state starts the next row, where it can hide in the model's uncertainty.
+                spoiled[:, index] = (wild | (streak > 0)) & (streak < self.glitch_rows)
+                # A glitch snaps back. A state that stays was kicked, and kicks are noise.
+                kicked = (streak == 1) & (found[0][:, index] <= 1) & counted[:, index]
+                self.leniency, self.streak = self.leniency * (1 + 9 * kicked), (streak + 1) * wild
+        self.discarded = self.discarded + (spoiled & counted).sum(1)
+        return spoiled if spoiled.any() else None
 
     def alarm(self, agents: Tensor, step: int, row: Tensor | None) -> Tensor:
         if row is not None:
             flagged = agents.nonzero()[:, 0]
-            surprised, escaping = (cause[:, 0] for cause in self._causes(row, flagged))
+            error, escaping = (cause[:, 0] for cause in self._causes(row, flagged))
             # Noise with heavy tails soon stops surprising; a gain that keeps failing waits longer.
-            self.patience[flagged] *= 1 + surprised
+            self.patience[flagged] *= 1 + (error > self.patience[flagged])
             self.strikes[flagged] += escaping
         hold = _HOLD * 2 ** (self.strikes.ceil() - 1).clamp(0, 40)
         self.held_until = torch.where(agents, step + hold, self.held_until)
-        self.probe[agents], self.centre[agents] = 0, 0
+        self.probe[agents, :, self.probe.shape[2] // 2 :], self.centre[agents] = 0, 0
         return torch.where(agents, hold, math.inf)
+
+    def _look(self, rows: Tensor) -> tuple[Tensor, Tensor] | None:
+        """`_causes` for all agents, but zero for those far from an alarm. None if all is quiet."""
+        sizes = self._sizes(rows)[1]
+        if not sizes.numel() or (sizes.max().item() <= 1 and not self.streak.any()):
+            return None
+        agents = (~(sizes.amax((1, 2)) <= 1)).nonzero()[:, 0]
+        error = rows.new_zeros(rows.shape[:2])
+        escaping = error.bool()
+        error[agents], escaping[agents] = self._causes(rows, agents)
+        return error, escaping
 
     def _sizes(self, rows: Tensor, agents: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The rows as `probe` reads them, and (H, T, 2) the norms of its two halves."""
@@ -143,14 +163,27 @@ class StabilityGate(Safeguard):
         return rows, torch.linalg.vector_norm(read.view(*read.shape[:2], 2, dx), dim=3)
 
     def _causes(self, rows: Tensor, agents: Tensor) -> tuple[Tensor, Tensor]:
-        """(h, T) twice: the step was a surprise; the state is far out and growing."""
+        """(h, T) twice: the squared error over a rare one; whether the state is far and growing."""
         rows, sizes = self._sizes(rows, agents)
         dx, n = self.probe.shape[2] // 2, self.doubt.shape[1]
         z = rows[..., -(n + dx) : -dx]
-        surprised = sizes[..., 0].square() > 1 + ((z @ self.doubt[agents]) * z).sum(2)
+        error = sizes[..., 0].square() / (1 + ((z @ self.doubt[agents]) * z).sum(2))
         after = rows[..., -dx:] @ self.probe[agents, :dx, dx:] + self.centre[agents, :, dx:]
         growing = after.norm(dim=2) > sizes[..., 1] + self.margin[agents, None]
-        return surprised, (sizes[..., 1] > 1) & growing
+        return error, (sizes[..., 1] > 1) & growing
+
+
+def upgrade_gate(state: dict[str, Tensor]) -> None:
+    """Bring a gate's state up from format 1, whose probe had `patience` folded in."""
+    probe, patience = state["probe"], state["patience"]
+    probe[..., : probe.shape[2] // 2] *= patience.sqrt()[:, None, None]
+    state["leniency"] = torch.ones_like(patience)
+    state["streak"], state["discarded"] = (torch.zeros_like(patience).long() for _ in range(2))
+
+
+def _rare(dx: int) -> float:
+    """A χ² with dx degrees of freedom passes this about once in a hundred million steps."""
+    return dx + 7 * (2 * dx) ** 0.5 + 20
 
 
 def _whitener(posterior: Posterior) -> Tensor:

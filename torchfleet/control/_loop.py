@@ -113,8 +113,9 @@ class Loop(Part):
                 check_finite(name, getattr(data, name))
             psi(self.setup.features, data.x, data.u, data.mask)
         alarms = self.safeguard.watch(row)
-        self._rows.append(row)
-        self._masks.append(mask)
+        kept, counted = (row, mask) if alarms is None else self._sift(row, mask)
+        self._rows.append(kept)
+        self._masks.append(counted)
         if alarms is not None and mask is not None:
             alarms = alarms & mask
         self._advance(1, alarms, row)
@@ -150,9 +151,19 @@ class Loop(Part):
         steps, first = self._first_alarm(after, steps)
         steps += first is not None
         self._flush()
-        self._feed(rows[:, :steps], None)
-        self._advance(steps, None if first is None else first[:, None], rows[:, steps - 1 : steps])
+        rows = rows[:, :steps]
+        self._feed(*((rows, None) if after is None else self._sift(rows, None)))
+        self._advance(steps, None if first is None else first[:, None], rows[:, -1:])
         return steps
+
+    def _sift(self, rows: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """The next rows and their mask, without those that the safeguard discards."""
+        with torch.inference_mode(False):
+            wild = self.safeguard.discard(rows, self._step, mask)
+        if wild is None:
+            return rows, mask
+        mask = ~wild if mask is None else mask & ~wild
+        return torch.where(mask[..., None], rows, 0), mask
 
     def _first_alarm(self, alarms: Tensor | None, steps: int) -> tuple[int, Tensor | None]:
         """The first step with an alarm and whom it concerns, or `steps` and None."""

@@ -153,6 +153,13 @@ class Safeguard(Part):
         """After acting: alarms (H, T) for the rows `[x; u; x_next]`, or None. It keeps no state."""
         return None
 
+    def discard(self, rows: Tensor, step: int, mask: Tensor | None) -> Tensor | None:
+        """Once, for rows on which `watch` did not return None: (H, T) those not to learn from.
+
+        `step` steps came before them, and `mask` (H, T) is False for rows that do not count anyway.
+        """
+        return None
+
     def alarm(self, agents: Tensor, step: int, row: Tensor | None) -> Tensor:
         """The agents flagged in (H,) are back on K0. Returns (H,) the steps until their review.
 

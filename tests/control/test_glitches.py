@@ -1,0 +1,89 @@
+"""Wild samples are not learned from, but kicks and changes are."""
+
+import numpy as np
+import pytest
+import torch
+from reference import Recorder
+
+from torchfleet import AdaptiveLQR, LinearFleet, fleets, lqr, simulate
+from torchfleet.control import StabilityGate
+
+FLEET = fleets.thermal(6)
+
+
+def controller(fleet=FLEET, **options):
+    gate = StabilityGate(**options)
+    return AdaptiveLQR(fleet.K0, fleet.Q, fleet.R, solver="doubling", safeguard=gate)
+
+
+def drive(controller, steps=range(70), glitches=(), kicks=(), size=10, masked=()):
+    """Agent 0 reports `size` at the steps `glitches`, and is pushed by it at the steps `kicks`."""
+    x = FLEET.x0
+
+    def reported(x, step):
+        x = x.clone()
+        x[0, 0] = size if step in glitches else x[0, 0]
+        return x
+
+    for t in steps:
+        u = controller.act(x)
+        noise = torch.from_numpy(np.random.default_rng(t).normal(size=x.shape))
+        x_next = FLEET.step(x, u) + FLEET.noise_std * noise
+        x_next[0, 0] += size * (t in kicks)
+        mask = [t not in masked, *[True] * 5]
+        controller.observe(reported(x, t), u, reported(x_next, t + 1), mask)
+        x = x_next
+    return controller
+
+
+def error(controller):
+    """How far agent 0's model is from the truth."""
+    return (controller.model.weights()[0] - torch.cat([FLEET.A, FLEET.B], 2)[0]).norm().item()
+
+
+@pytest.fixture(scope="module")
+def clean():
+    return drive(controller())
+
+
+@pytest.mark.parametrize("size", [1e3, 1e12])
+def test_a_glitch_is_not_learned_from(clean, size):
+    guarded, naive = (drive(controller(glitch_rows=n), glitches=[50], size=size) for n in (8, 0))
+    assert not clean.safeguard.discarded.any() and not naive.safeguard.discarded.any()
+    assert guarded.safeguard.discarded.tolist() == [2, 0, 0, 0, 0, 0]
+    assert error(guarded) < 1.2 * error(clean)
+    usual, calm, shaken = (each.act(0 * FLEET.x0)[0].norm() for each in (clean, guarded, naive))
+    assert calm < 1.2 * usual and shaken > 10 * usual  # at rest, the input is all exploration
+
+
+def test_glitches_are_never_believed_but_kicks_soon_are():
+    times = range(50, 150, 10)
+    assert drive(controller(), range(150), times).safeguard.discarded[0] >= 2 * len(times)
+    assert 2 <= drive(controller(), range(150), kicks=times).safeguard.discarded[0] <= 6
+
+
+def test_a_masked_glitch_costs_no_other_row():
+    assert not drive(controller(), glitches=[50], masked=[49, 50]).safeguard.discarded.any()
+
+
+def test_a_state_saved_within_a_glitch_goes_on_exactly():
+    first, second = drive(controller(), range(50), [50]), controller()
+    second.load_state_dict(first.state_dict())
+    for each in (first, second):
+        drive(each, range(50, 70), [50])
+    assert torch.equal(first.K, second.K) and second.safeguard.discarded[0] == 2
+
+
+def test_a_change_is_believed_after_a_run_of_wild_rows_in_blocks_as_in_steps():
+    noise = FLEET.noise_std * torch.tensor([1, 1e-3, 1e-3, 1e-3])  # so that the change is wild
+    changes = {100: (FLEET.A, 2 * FLEET.B)}
+    fleet = LinearFleet(FLEET.A, FLEET.B, FLEET.Q, FLEET.R, noise, FLEET.K0, changes=changes)
+    blocks, steps = controller(fleet, glitch_rows=5), controller(fleet, glitch_rows=5)
+    costs = [simulate(fleet, each, 300).cost for each in (blocks, Recorder(steps))]
+    torch.testing.assert_close(*costs, rtol=1e-3, atol=0)
+    assert blocks.safeguard.discarded.tolist() == steps.safeguard.discarded.tolist()
+    assert blocks.safeguard.discarded.min() > 0 and blocks.safeguard.discarded.max() <= 10
+    best = lqr(*changes[100], FLEET.Q, FLEET.R).K
+    assert (blocks.K - best).norm() < 0.2 * (
+        lqr(FLEET.A, FLEET.B, FLEET.Q, FLEET.R).K - best
+    ).norm()
