@@ -6,6 +6,10 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import dfw_step, gradient_and_covariance, low_rank, orthonormal, per_agent
+from torch.optim.optimizer import (
+    register_optimizer_step_post_hook,
+    register_optimizer_step_pre_hook,
+)
 
 from torchfleet import DFW, SharedDynamics, Transitions, subspace_distance
 
@@ -213,3 +217,19 @@ def test_a_masked_loss_of_one_s_own_on_ragged_rows_takes_the_step_of_model_loss(
     first.step()
     second.step()
     torch.testing.assert_close(own.phi, ours.phi, atol=1e-12, rtol=0)
+
+
+def test_each_kind_of_step_hook_is_called():
+    (model, optimizer), calls = started(), []
+    own = optimizer.register_step_pre_hook, optimizer.register_step_post_hook
+    for register in (*own, register_optimizer_step_pre_hook, register_optimizer_step_post_hook):
+        model.loss(DATA).backward()
+        with register(lambda called, args, options: calls.append(called)):
+            optimizer.step()
+    assert calls == [optimizer] * 4
+
+
+def test_the_profiler_sees_a_step():
+    with torch.autograd.profiler.profile() as profile:
+        stepped(lambda model: model.loss(DATA))
+    assert "Optimizer.step#DFW.step" in [event.name for event in profile.function_events]

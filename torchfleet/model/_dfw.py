@@ -14,6 +14,7 @@ from ..data._linalg import eye_like, solve_psd
 from ._basis import thin_qr
 from ._dynamics import SharedDynamics
 from ._gauss_newton import curvature_sums, gauss_newton
+from ._hooks import hooked_if_needed
 
 _NOT_FINITE = "DFW.step: expected a finite gradient in phi, found NaN or infinity"
 
@@ -31,6 +32,8 @@ class DFW(torch.optim.Optimizer):
         group: a `torch.distributed` group over which the agents are spread. Each process's loss
             is the mean over its own agents. Φ starts as that of the first process.
     """
+
+    profile_hook_step = staticmethod(hooked_if_needed)
 
     def __init__(
         self,
