@@ -30,7 +30,8 @@ def riccati():
             for _ in range(5):
                 lqr(fleet.A, fleet.B, Q, R, "doubling")
 
-        slow, fast = fastest(loop, batched, repeats=repeats)
+        # SciPy leaves a thread spinning for a tenth of a second, so the turn after it is not used.
+        slow, _, fast = fastest(loop, batched, batched, repeats=repeats)
         report(f"{agents:,} agents: ms for doubling", fast / 5 * 1e3)
         report(f"{agents:,} agents: times faster", 5 * slow / fast, at_least=target)
 

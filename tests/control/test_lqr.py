@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from reference import gain
 
 from torchfleet import fleets, lqr, lqr_cost
+from torchfleet.control._doubling import doubling
 
 solvers = pytest.mark.parametrize("solver", ["scipy", "doubling", "auto"])
 EYE, ONE = np.eye(2), np.eye(1)
@@ -145,3 +146,20 @@ def test_every_layout_of_a_batch_gives_scipy_s_gains_and_the_same_gradients(copi
     A, B0, Q, R = cases[0]
     slope = gain(A, B0 + 1e-6, Q, R)[0] - gain(A, B0 - 1e-6, Q, R)[0]
     assert B.grad.sum().item() == pytest.approx(slope.sum() / 2e-6, rel=1e-5)
+
+
+@pytest.mark.parametrize(("agents", "dx"), [(3, 4), (300, 4), (60, 10)])
+def test_doubling_needs_no_polish_in_any_layout(agents, dx):
+    cases = [problem(seed, dx) for seed in range(2)] * agents
+    slow = 0.9999 * np.eye(dx), 1e-3 * cases[0][1], *cases[0][2:]  # goes on when the rest are done
+    cases[1] = slow
+    P = doubling(*(torch.tensor(np.stack(m)) for m in zip(*cases, strict=True)))
+    for agent in (0, 1, -1):
+        expected = scipy.linalg.solve_discrete_are(*cases[agent])
+        np.testing.assert_allclose(P[agent], expected, atol=1e-8 * expected.max())
+
+
+def test_a_fleet_that_is_solved_in_parts_keeps_its_order():
+    a = torch.linspace(0.1, 2, 300_000, dtype=torch.float64)
+    P = lqr(a[:, None, None], ONE, ONE, ONE).P
+    torch.testing.assert_close(P.flatten(), (a**2 + (a**4 + 4).sqrt()) / 2, rtol=1e-10, atol=0)

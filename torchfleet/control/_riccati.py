@@ -4,18 +4,23 @@ All matrices here have the agent axis, are float64 and have been validated.
 """
 
 import warnings
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..data._linalg import diagonal, symmetric
-from ..data._tiny import Inverter, agents_first, agents_last, product
-from ._lyapunov import SQUARINGS, is_stable, lyapunov
+from ..data._linalg import diagonal
+from ..data._tiny import agents_first, agents_last, product
+from ._doubling import doubling
+from ._lyapunov import is_stable, lyapunov
 
 SCIPY_UP_TO = 128  # agents; the paper has 100
 _POLISH_ABOVE, _REFUSE_ABOVE = 1e-12, 1e-6  # relative residuals
+_NUMBERS_AT_ONCE = 2**18  # of A, so that the work stays in the cache
+
+_Method = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
 
 
 class LQRSolution(NamedTuple):
@@ -31,17 +36,18 @@ class LQRSolution(NamedTuple):
 
 
 def solve(A: Tensor, B: Tensor, Q: Tensor, R: Tensor, solver: str) -> LQRSolution:
-    with torch.inference_mode():  # less overhead than no_grad
-        solution = _solve(A, B, Q, R, solver)
-    return LQRSolution(*(part.clone(memory_format=torch.contiguous_format) for part in solution))
-
-
-def _solve(A: Tensor, B: Tensor, Q: Tensor, R: Tensor, solver: str) -> LQRSolution:
-    """Try each method of `solver` on the agents that those before it have left unsolved."""
     if solver == "scipy" or (solver == "auto" and len(A) <= SCIPY_UP_TO):
-        methods = [_scipy] if solver == "scipy" else [_scipy, _doubling]
+        methods = [_scipy] if solver == "scipy" else [_scipy, doubling]
     else:
-        methods = [_doubling, _scipy if solver == "auto" else _doubling_nearby]
+        methods = [doubling, _scipy if solver == "auto" else _doubling_nearby]
+    parts = zip(*(m.chunk(1 + A.numel() // _NUMBERS_AT_ONCE) for m in (A, B, Q, R)), strict=True)
+    with torch.inference_mode():  # less overhead than no_grad
+        solutions = [_solve(methods, *part) for part in parts]
+    return LQRSolution(*(torch.cat(each).contiguous() for each in zip(*solutions, strict=True)))
+
+
+def _solve(methods: Sequence[_Method], A: Tensor, B: Tensor, Q: Tensor, R: Tensor) -> LQRSolution:
+    """Try each method on the agents that those before it have left unsolved."""
     K, P, ok = _checked(A, B, Q, R, methods[0](A, B, Q, R))
     if not ok.all():
         for method in methods[1:]:
@@ -85,34 +91,6 @@ def _scipy(A: Tensor, B: Tensor, Q: Tensor, R: Tensor) -> Tensor:
     return torch.from_numpy(solutions).to(A)
 
 
-def _doubling(A: Tensor, B: Tensor, Q: Tensor, R: Tensor) -> Tensor:
-    """The structure-preserving doubling algorithm: each pass doubles the horizon."""
-    G = B * B.mT / R if R.shape[-1] == 1 else B @ torch.linalg.solve_ex(R, B.mT).result
-    result, active = torch.empty_like(A), torch.arange(len(A), device=A.device)
-    A, G, P = agents_last(A), agents_last(G), agents_last(Q)
-    invert = Inverter(A)
-    for done in range(1, SQUARINGS + 10):
-        pull = invert(G, P)  # (I + G P)⁻¹
-        closed = product(pull, A)
-        change = product(A.transpose(0, 1), product(P, closed))
-        P = P + change
-        if done >= 7:
-            # Convergence is quadratic, so the next change would be the square of this one.
-            moving = (change.diagonal().abs() > 1e-7 * P.diagonal()).any(1)
-            left = int(moving.count_nonzero())
-            if not left:
-                break
-            if 3 * left <= len(moving) and A.numel() > 4000:
-                result[active], active = agents_first(P), active[moving]
-                state = (agents_last(agents_first(m)[moving]) for m in (A, G, P, pull, closed))
-                A, G, P, pull, closed = state
-                invert = Inverter(A)
-        G = product(product(A, product(pull, G)), A.transpose(0, 1), G)
-        A = product(A, closed)
-    result[active] = agents_first(P)
-    return symmetric(result)
-
-
 def _doubling_nearby(A: Tensor, B: Tensor, Q: Tensor, R: Tensor) -> Tensor:
     """Solve an easier problem, whose gain starts Newton's method on the real one.
 
@@ -125,7 +103,7 @@ def _doubling_nearby(A: Tensor, B: Tensor, Q: Tensor, R: Tensor) -> Tensor:
     size = diagonal(reach)
     Q = torch.diag_embed(1 / torch.where(size > 0, size, 1))
     R = torch.diag_embed(diagonal(B.mT @ Q @ B).clamp(min=1e-300))
-    return _doubling(A, B, Q, R) * 1e100  # so large that the real R leaves the gain nearly alone
+    return doubling(A, B, Q, R) * 1e100  # so large that the real R leaves the gain nearly alone
 
 
 def _residual(A: Tensor, B: Tensor, Q: Tensor, R: Tensor, P: Tensor) -> tuple[Tensor, ...]:
