@@ -1,8 +1,9 @@
 """Share a fleet among the processes that `torchrun` started."""
 
 import os
+import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import timedelta
 
 import torch
@@ -20,11 +21,24 @@ def processes() -> Iterator[Group]:
     if int(os.environ.get("WORLD_SIZE", "1")) == 1 or "RANK" not in os.environ:
         yield None
         return
+    _take_turns()
     dist.init_process_group("gloo", timeout=_PATIENCE)
     try:
         yield dist.group.WORLD
     finally:
         dist.destroy_process_group()
+
+
+def _take_turns() -> None:
+    """On Linux, keep a thread that wakes from interrupting one that runs.
+
+    When every core is in use, gloo's threads interrupt each other, and an exchange that takes half
+    a millisecond waits several more for the scheduler.
+    """
+    if sys.platform == "linux":
+        with suppress(OSError):
+            if os.sched_getscheduler(0) == os.SCHED_OTHER:
+                os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 def shard(fleet: Fleet, group: Group) -> Fleet:
