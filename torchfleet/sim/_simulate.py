@@ -18,7 +18,7 @@ from ._nonlinear import NonlinearFleet
 from ._rollout import rollout
 from ._run import Run, as_run, fleet_figures, record_times
 
-_NUMBERS_IN_BLOCK = 2**21
+_NUMBERS_IN_BLOCK = 2**20
 
 
 def simulate(fleet: Fleet, controller: Any, steps: int, seed: int = 0, writer: Any = None) -> Run:
@@ -39,7 +39,7 @@ def simulate(fleet: Fleet, controller: Any, steps: int, seed: int = 0, writer: A
 class Simulation:
     """A run that can be stopped, saved and resumed between any two calls of `advance`."""
 
-    _saved = ("time", "x", "twin", "totals", "history", "figures", "block")
+    _saved = ("time", "x", "twin", "totals", "figures", "block")
 
     def __init__(
         self,
@@ -79,7 +79,8 @@ class Simulation:
         self.time, self.block = 0, self._longest
         self.x, self.twin = fleet.x0.clone(), fleet.x0.clone()
         self.totals = fleet.Q.new_zeros(3, agents)  # cost, regret, excess cost
-        self.history: list[Tensor] = []
+        # In one piece: small ones, left between the blocks' large ones, make the heap grow.
+        self._history = fleet.Q.new_zeros(3, agents, len(self.times))
         self.figures: list[dict[str, float]] = []
 
     @property
@@ -98,7 +99,7 @@ class Simulation:
             self._account(rows)
             self.x, self.time = rows[:, -1, -fleet.state_dim :].clone(), self.time + rows.shape[1]
         if self.time == record:
-            self.history.append(self.totals.clone())
+            self._history[..., len(self.figures)] = self.totals
             self.figures.append(fleet_figures(self.totals, self.controller, fleet.phi, self._group))
             self.log(len(self.figures) - 1)
 
@@ -109,11 +110,17 @@ class Simulation:
             if self.done and hasattr(self.writer, "flush"):
                 self.writer.flush()
 
+    @property
+    def history(self) -> Tensor:
+        """(3, H, times so far): the `totals` at each."""
+        return self._history[..., : len(self.figures)]
+
     def run(self) -> Run:
-        return as_run(self.times, torch.stack(self.history, 2), self.figures)
+        return as_run(self.times, self.history, self.figures)
 
     def state_dict(self) -> dict[str, Any]:
         state = pack({name: getattr(self, name) for name in self._saved})
+        state["history"] = pack(self.history.unbind(2))
         return state | {"controller": self.controller.state_dict()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -122,6 +129,8 @@ class Simulation:
         self.controller.load_state_dict(state["controller"])
         for name in self._saved:
             setattr(self, name, unpack(state[name], self.x.device))
+        for index, totals in enumerate(state["history"]):
+            self._history[..., index] = totals
 
     def _in_a_block(self, steps: int) -> Tensor | None:
         """The fast path: the rows of up to `steps` steps, or None if the loop is not linear."""
