@@ -48,6 +48,7 @@ class AdaptiveLQR(Loop):
         learner, schedule, safeguard: parts to use in place of the default ones.
     """
 
+    @torch.inference_mode(False)  # the state is updated in place, in any mode
     def __init__(
         self,
         K0: ArrayLike,
@@ -158,6 +159,7 @@ class AdaptiveLQR(Loop):
         }
         return pack({**stamp("controller", VERSION), **self._identity(), **given, "parts": parts})
 
+    @torch.inference_mode(False)
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go on from `state`, exactly. Build this controller as the saved one was built."""
         check_stamp("state", state, "controller", VERSION)

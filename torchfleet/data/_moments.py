@@ -161,6 +161,7 @@ class Means(Covariance):
         key = like.dtype, like.device
         if key not in self._copies:
             parts = self.sigma, self.count, self.curvature, self.cross
-            sigma, count, curvature, cross = (part.to(like) for part in parts)
+            with torch.inference_mode(False):
+                sigma, count, curvature, cross = (part.to(like) for part in parts)
             self._copies[key] = Means(sigma, count, curvature, cross, self.energy)
         return self._copies[key]

@@ -119,6 +119,7 @@ class SharedDynamics(nn.Module):
             )
         return MomentLoss.apply(phi, self.theta, self.residual, means, self._tape)
 
+    @torch.inference_mode(False)  # the new model may be trained
     def adapt(self, data: Transitions | Moments) -> "SharedDynamics":
         """A model for new agents: a copy of Φ and ψ, with their heads fitted to `data`.
 
