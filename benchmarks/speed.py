@@ -178,7 +178,7 @@ def large_plants():
 
 def processes():
     """cartpoles for 2,000 steps, at one thread a process"""
-    for agents, repeats in ((6000, 3), (20_000, 1)):
+    for agents, repeats in ((6000, 3), (20_000, 2)):
         turns = [[measure(agents, 2000, count, 1) for count in (1, 2)] for _ in range(repeats)]
         one, two = (min(runs, key=lambda run: run["seconds"]) for runs in zip(*turns, strict=True))
         gain = one["seconds"] / two["seconds"]
