@@ -7,13 +7,16 @@ from reference import Recorder
 
 from torchfleet import AdaptiveLQR, LinearFleet, fleets, simulate
 from torchfleet.control import StabilityGate
+from torchfleet.features import Polynomial
 
 FLEET = fleets.thermal(6)
 
 
-def controller(fleet=FLEET, **options):
+def controller(fleet=FLEET, features=None, **options):
     gate = StabilityGate(**options)
-    return AdaptiveLQR(fleet.K0, fleet.Q, fleet.R, solver="doubling", safeguard=gate)
+    return AdaptiveLQR(
+        fleet.K0, fleet.Q, fleet.R, None, features, solver="doubling", safeguard=gate
+    )
 
 
 def drive(controller, steps=range(70), glitches=(), kicks=(), size=10, masked=()):
@@ -50,7 +53,7 @@ def clean():
 def test_a_glitch_is_not_learned_from(clean, size):
     guarded, naive = (drive(controller(glitch_rows=n), glitches=[50], size=size) for n in (8, 0))
     assert not clean.safeguard.discarded.any() and not naive.safeguard.discarded.any()
-    assert guarded.safeguard.discarded.tolist() == [2, 0, 0, 0, 0, 0]
+    assert guarded.safeguard.discarded.tolist() == [3, 0, 0, 0, 0, 0]  # out, back, and one more
     assert error(guarded) < 1.2 * error(clean)
     usual, calm, shaken = (each.act(0 * FLEET.x0)[0].norm() for each in (clean, guarded, naive))
     assert calm < 1.2 * usual and shaken > 10 * usual  # at rest, the input is all exploration
@@ -59,7 +62,22 @@ def test_a_glitch_is_not_learned_from(clean, size):
 def test_glitches_are_never_believed_but_kicks_soon_are():
     times = range(50, 150, 10)
     assert drive(controller(), range(150), times).safeguard.discarded[0] >= 2 * len(times)
-    assert 2 <= drive(controller(), range(150), kicks=times).safeguard.discarded[0] <= 6
+    early, late = (drive(controller(), range(end), kicks=times).safeguard for end in (79, 150))
+    assert 0 < early.discarded[0] == late.discarded[0]  # the third kick is the last to be doubted
+
+
+def test_a_sensor_that_sticks_for_a_few_samples_is_not_learned_from(clean):
+    assert error(drive(controller(), glitches=[50, 51, 52], size=100)) < 1.2 * error(clean)
+
+
+def test_a_glitch_is_no_kick_where_the_model_cannot_extrapolate():
+    guarded = drive(controller(features=Polynomial(2)), range(105), [100], size=100)
+    assert guarded.safeguard.discarded[0] >= 2 and guarded.safeguard.leniency[0] == 1
+
+
+def test_masked_rows_do_not_restart_a_run_of_wild_ones():
+    kicked = drive(controller(), range(75), kicks=range(50, 75), size=1e4, masked=range(53, 75, 4))
+    assert kicked.safeguard.discarded[0] == 8
 
 
 def test_a_masked_glitch_costs_no_other_row():
@@ -71,7 +89,7 @@ def test_a_state_saved_within_a_glitch_goes_on_exactly():
     second.load_state_dict(first.state_dict())
     for each in (first, second):
         drive(each, range(50, 70), [50])
-    assert torch.equal(first.K, second.K) and second.safeguard.discarded[0] == 2
+    assert torch.equal(first.K, second.K) and second.safeguard.discarded[0] == 3
 
 
 def test_a_change_is_believed_after_a_run_of_wild_rows_in_blocks_as_in_steps():

@@ -27,13 +27,13 @@ class StabilityGate(Safeguard):
     Two things then raise an alarm: a step that the model cannot explain, and a state that is far
     out and still growing. A state that is far out and coming back does not.
 
-    A row that is far wilder is taken for a glitch: it and the next are not learned from. Once
-    `glitch_rows` have come in a run, the rest are believed. `discarded` (H,) counts the rows.
+    A row that is far wilder is taken for a glitch: nothing is learned until the state is a usual
+    one again, or for `glitch_rows` rows at most. `discarded` (H,) counts the rows left out.
     """
 
     saved = (
         *("probe", "centre", "doubt", "margin", "patience", "strikes", "held_until"),
-        *("streak", "leniency", "discarded"),
+        *("streak", "jump", "leniency", "discarded"),
     )
 
     def __init__(self, confidence: float = 0.9, draws: int = 40, glitch_rows: int = 8) -> None:
@@ -52,6 +52,7 @@ class StabilityGate(Safeguard):
         self.margin, self.strikes, self.held_until = zeros(agents), zeros(agents), zeros(agents)
         self.patience, self.leniency = zeros(agents) + 1, zeros(agents) + 1
         self.streak, self.discarded = zeros(agents).long(), zeros(agents).long()
+        self.jump = zeros(agents)  # the error that began the streak, until a second one comes
 
     def admit(self, design: Design) -> Tensor:
         admitted = design.ok & (self.held_until[design.agents] <= design.step)
@@ -101,7 +102,7 @@ class StabilityGate(Safeguard):
         found = self._look(rows)
         if found is None:
             return None
-        error, escaping = found
+        error, escaping, _ = found
         alarms = (error > self.patience[:, None]) | escaping
         return alarms if alarms.any() or (error > _WILD).any() or self.streak.any() else None
 
@@ -112,23 +113,32 @@ class StabilityGate(Safeguard):
         # Noise that was judged from few rows may be far larger than it seemed.
         spare = (step + torch.arange(rows.shape[1]).to(rows) - self.doubt.shape[1]).clamp(min=1)
         error = found[0] / (_WILD * (_WILD * _rare(self.probe.shape[2] // 2)) ** (4 / spare))
-        spoiled = torch.zeros_like(found[1])
+        raw, spoiled = found[0] * (1 + found[2]), torch.zeros_like(found[1])
         counted = ~spoiled if mask is None else mask
-        for index, busy in enumerate((error > 1).any(0).tolist()):
+        for t, busy in enumerate((error > 1).any(0).tolist()):
             if busy or self.streak.any():
-                wild, streak = (error[:, index] > self.leniency) & counted[:, index], self.streak
-                # A wild state starts the next row, where it can hide in the model's uncertainty.
-                spoiled[:, index] = (wild | (streak > 0)) & (streak < self.glitch_rows)
-                # A glitch snaps back. A state that stays was kicked, and kicks are noise.
-                kicked = (streak == 1) & (found[0][:, index] <= 1) & counted[:, index]
-                self.leniency, self.streak = self.leniency * (1 + 9 * kicked), (streak + 1) * wild
-        self.discarded = self.discarded + (spoiled & counted).sum(1)
+                wild, unusual = error[:, t] > self.leniency, ~(found[2][:, t] <= 1)
+                spoiled[:, t] = self._follow(wild, unusual, raw[:, t], counted[:, t])
+        self.discarded = self.discarded + spoiled.sum(1)
         return spoiled if spoiled.any() else None
+
+    def _follow(self, wild: Tensor, unusual: Tensor, error: Tensor, counted: Tensor) -> Tensor:
+        """Move each agent's run of wild rows on by one row. Returns (H,) whose row to discard."""
+        streak, running = self.streak, self.streak > 0
+        # A wild state starts the next row, whose error can hide in the model's uncertainty.
+        wild = wild | (running & unusual)
+        # A glitch ends in a second jump. A run without one was a kick, and kicks are noise.
+        calm = counted & (error <= (self.jump / 100).clamp(min=1))
+        jump = torch.where(running, torch.where(calm, self.jump, 0), error)
+        self.leniency = self.leniency * (1 + 9 * (running & ~wild & (jump > 0)))
+        self.streak = torch.where(counted, (streak + 1) * wild, streak)
+        self.jump = torch.where(self.streak > 0, jump, 0)
+        return counted & (wild | running) & (streak < self.glitch_rows)
 
     def alarm(self, agents: Tensor, step: int, row: Tensor | None) -> Tensor:
         if row is not None:
             flagged = agents.nonzero()[:, 0]
-            error, escaping = (cause[:, 0] for cause in self._causes(row, flagged))
+            error, escaping, _ = (cause[:, 0] for cause in self._causes(row, flagged))
             # Noise with heavy tails soon stops surprising; a gain that keeps failing waits longer.
             self.patience[flagged] *= 1 + (error > self.patience[flagged])
             self.strikes[flagged] += escaping
@@ -137,16 +147,16 @@ class StabilityGate(Safeguard):
         self.probe[agents, :, self.probe.shape[2] // 2 :], self.centre[agents] = 0, 0
         return torch.where(agents, hold, math.inf)
 
-    def _look(self, rows: Tensor) -> tuple[Tensor, Tensor] | None:
+    def _look(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
         """`_causes` for all agents, but zero for those far from an alarm. None if all is quiet."""
         sizes = self._sizes(rows)[1]
         if not sizes.numel() or (sizes.max().item() <= 1 and not self.streak.any()):
             return None
-        agents = (~(sizes.amax((1, 2)) <= 1)).nonzero()[:, 0]
-        error = rows.new_zeros(rows.shape[:2])
+        agents = (~(sizes.amax((1, 2)) <= 1) | (self.streak > 0)).nonzero()[:, 0]
+        error, leverage = rows.new_zeros(2, *rows.shape[:2])
         escaping = error.bool()
-        error[agents], escaping[agents] = self._causes(rows, agents)
-        return error, escaping
+        error[agents], escaping[agents], leverage[agents] = self._causes(rows, agents)
+        return error, escaping, leverage
 
     def _sizes(self, rows: Tensor, agents: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The rows as `probe` reads them, and (H, T, 2) the norms of its two halves."""
@@ -162,22 +172,24 @@ class StabilityGate(Safeguard):
             read = torch.baddbmm(centre, rows, probe)
         return rows, torch.linalg.vector_norm(read.view(*read.shape[:2], 2, dx), dim=3)
 
-    def _causes(self, rows: Tensor, agents: Tensor) -> tuple[Tensor, Tensor]:
-        """(h, T) twice: the squared error over a rare one; whether the state is far and growing."""
+    def _causes(self, rows: Tensor, agents: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """(h, T) each: the squared error over a rare one; whether the state is far and growing;
+        and the row's leverage, the model's uncertainty over the noise, for which the first allows.
+        """
         rows, sizes = self._sizes(rows, agents)
         dx, n = self.probe.shape[2] // 2, self.doubt.shape[1]
         z = rows[..., -(n + dx) : -dx]
-        error = sizes[..., 0].square() / (1 + ((z @ self.doubt[agents]) * z).sum(2))
+        leverage = ((z @ self.doubt[agents]) * z).sum(2)
         after = rows[..., -dx:] @ self.probe[agents, :dx, dx:] + self.centre[agents, :, dx:]
         growing = after.norm(dim=2) > sizes[..., 1] + self.margin[agents, None]
-        return error, (sizes[..., 1] > 1) & growing
+        return sizes[..., 0].square() / (1 + leverage), (sizes[..., 1] > 1) & growing, leverage
 
 
 def upgrade_gate(state: dict[str, Tensor]) -> None:
     """Bring a gate's state up from format 1, whose probe had `patience` folded in."""
     probe, patience = state["probe"], state["patience"]
     probe[..., : probe.shape[2] // 2] *= patience.sqrt()[:, None, None]
-    state["leniency"] = torch.ones_like(patience)
+    state["leniency"], state["jump"] = torch.ones_like(patience), torch.zeros_like(patience)
     state["streak"], state["discarded"] = (torch.zeros_like(patience).long() for _ in range(2))
 
 
