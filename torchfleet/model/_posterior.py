@@ -1,6 +1,6 @@
 """Each agent's dynamics given its own rows and the family. Nothing here crosses agents."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from ._whitening import Modes, modes_in, usable
 
 _FEW = 10  # rows beyond those that an agent's own fit needs
 _NOISE_TRUST = 5.0  # rows' worth of belief, per state, that an agent's noise is uncorrelated
+_NUMBERS_AT_ONCE = 2**20  # larger temporaries are mapped afresh, and cost page faults
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +46,13 @@ class Posterior:
 
     def __getitem__(self, agents: Tensor | slice) -> "Posterior":
         return Posterior(**{k: v if k == "outputs" else v[agents] for k, v in vars(self).items()})
+
+    @staticmethod
+    def join(parts: list["Posterior"]) -> "Posterior":
+        """One fleet from the agents of several, under one family."""
+        names = [name for name in vars(parts[0]) if name != "outputs"]
+        joined = {name: torch.cat([getattr(part, name) for part in parts]) for name in names}
+        return replace(parts[0], **joined)
 
     def uncertainty(self, metric: Tensor) -> Tensor:
         """(H, n, n): `E[δWᵀ metric δW]` for the error δW, with `metric` (H, dx, dx)."""
@@ -85,9 +93,17 @@ def misfit_limit(modes: Modes, deviations: float) -> Tensor:
 
 def infer(family: Family, moments: Moments, modes: Modes | None = None) -> Posterior:
     """The posterior of each agent of `moments`, whose `modes` may be at hand already."""
-    coordinates = family.coordinates
     if modes is None:
-        modes = modes_in(coordinates, usable(moments))
+        modes = modes_in(family.coordinates, usable(moments))
+    size = 1 + _NUMBERS_AT_ONCE // family.basis.numel()
+    if len(moments) <= size:
+        return _infer(family, modes)
+    starts = range(0, len(moments), size)
+    return Posterior.join([_infer(family, modes[first : first + size]) for first in starts])
+
+
+def _infer(family: Family, modes: Modes) -> Posterior:
+    coordinates = family.coordinates
     squares, freedom = diagonal(modes.scatter) / family.noise, modes.freedom[:, None]
     noise = family.noise * noise_factors(family.trust, squares, freedom)
     rotated = rotate(family.basis, modes)
