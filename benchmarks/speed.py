@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -145,12 +146,16 @@ def scale():
 
 
 def largest():
-    """100,000 cartpoles for 2,000 steps, between two runs of 10,000"""
-    before, most, after = (measure(agents, 2000) for agents in (10_000, 100_000, 10_000))
+    """100,000 cartpoles for 2,000 steps on one core, and runs of 10,000 on another meanwhile"""
+    # A machine's speed drifts over the minutes that this takes, so both must span the same time.
+    with ThreadPoolExecutor(1) as pool:
+        running, fewer = pool.submit(measure, 100_000, 2000, threads=1), []
+        while not running.done():
+            fewer.append(measure(10_000, 2000, threads=1)["seconds"])
+    most = running.result()
     report("peak GB", most["gb"], at_most=4)
     report("seconds", most["seconds"])
-    ratio = 2 * most["seconds"] / (before["seconds"] + after["seconds"])
-    report("ten times the agents: times the time", ratio, 12)
+    report("ten times the agents: times the time", most["seconds"] / np.mean(fewer), 12)
 
 
 def long_run():
