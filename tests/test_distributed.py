@@ -113,6 +113,8 @@ def habits(group):
         "features": lambda: loop(features=MLP(3, 2, 2, [4])),
         "rank": lambda: DFW(SharedDynamics(3, 2, 2 + rank, 7), group=group),
         "preconditioner": lambda: descended(agents, ("agent", "fleet")[rank], group=group),
+        "guard": lambda: AdaptiveLQR([[[0.0]]], [[1.0]], [[1.0]], guard=bool(rank), group=group),
+        "budget": lambda: AdaptiveLQR([[[0.0]]], [[1.0]], [[1.0]], budget=1 + rank, group=group),
         "inputs": lambda: fit(low_rank(du=1 + rank)[0], group=group),
     }
     found["refusals"] = {name: refusal(call) for name, call in calls.items()}

@@ -95,8 +95,9 @@ def test_a_faulty_map_is_named(function, message):
         fit(low_rank()[0], features=Own(function))
 
 
-def trained(fleet, features, steps=400):
-    controller = AdaptiveLQR(fleet.K0, fleet.Q, fleet.R, features=features, solver="doubling")
+def trained(fleet, features, steps=400, **options):
+    options |= {"features": features, "solver": "doubling"}
+    controller = AdaptiveLQR(fleet.K0, fleet.Q, fleet.R, **options)
     simulate(fleet, controller, steps)
     controller._policy.exploration.zero_()
     return controller
@@ -104,7 +105,8 @@ def trained(fleet, features, steps=400):
 
 def test_a_linear_map_of_one_s_own_reduces_to_the_gain():
     fleet = fleets.random(4)
-    controller, x = trained(fleet, Own(lambda x, u: torch.cat([u, x], -1)), 60), torch.ones(4, 4)
+    swapped, x = Own(lambda x, u: torch.cat([u, x], -1)), torch.ones(4, 4)
+    controller = trained(fleet, swapped, 60, guard=False)  # or so far a state's input may be cut
     assert not controller.on_K0.any()
     torch.testing.assert_close(controller.act(x), controller.K.sum(2))
 

@@ -79,3 +79,32 @@ def test_an_interrupted_run_resumes(tmp_path):
     result = json.loads((folder / "summary.json").read_text())["controllers"]["default"]
     assert result["curves"]["regret/mean"][: len(EXPECTED["run"])] == EXPECTED["run"]
     assert result["times"][-1] == 20
+
+
+def test_a_controller_of_version_4_acts_as_it_would_have():
+    folder = V1.with_name("v4")
+    script, saved = runpy.run_path(str(folder / "write.py")), torch.load(folder / "controller.pt")
+    controller = script["make"]()
+    controller.load_state_dict(saved["state"])
+    torch.testing.assert_close(controller.act(script["X"], [0.5, 0.0]), saved["u"])
+    assert not controller.on_K0.all()
+
+
+@pytest.mark.parametrize("version", ["v2", "v3"])
+def test_a_controller_of_a_release_goes_on_as_well_as_it_did_there(version):
+    fleet = fleets.cartpole(6)
+    saved = torch.load(V1.with_name(version) / "controller_cartpoles.pt")
+    controller = AdaptiveLQR(fleet.K0, fleet.Q, fleet.R)
+    controller.load_state_dict(saved["state"])
+    assert (
+        simulate(fleet, controller, 200, seed=1).excess_cost[:, -1].mean() < 1.1 * saved["excess"]
+    )
+    simulate(fleet, controller, 1000, seed=2)
+    assert not controller.on_K0.any() and not controller.guard.doubted.any()
+
+
+def test_an_older_state_with_another_first_epoch_is_refused():
+    fleet = fleets.random(3, state_dim=2, input_dim=1)
+    controller = AdaptiveLQR.paper(fleet.K0, fleet.Q, fleet.R, 2, 100, dfw_steps=2, first_epoch=7)
+    with pytest.raises(ValueError, match="first_epoch 7, found 30"):
+        controller.load_state_dict(torch.load(V1 / "controller_paper.pt"))

@@ -93,7 +93,7 @@ def test_inputs_keep_to_their_limits():
     x = torch.tensor([[900.0] * 4] * 5 + [[-900.0] * 4] * 5).double()
     u = controller.act(x)
     assert u.equal((controller.K @ x[..., None])[..., 0].clamp(-0.05, 0.2))
-    assert u.unique().tolist() == [-0.05, 0.2]
+    assert (u.min(), u.max()) == (-0.05, 0.2)
 
 
 def test_a_prior_helps_a_single_agent(plain):

@@ -17,14 +17,17 @@ HERE = torch.tensor([5.0, 0.0])
 )
 def test_a_set_point_is_held_without_error_under_a_load(kind, options):
     controller = made(kind, CARTS, **options)
-    x = drive(CARTS, controller, 400, reference=lambda t: HERE, force=lambda t: -2.0)
+    x = drive(CARTS, controller, 500, reference=lambda t: HERE, force=lambda t: -2.0)
     assert (x[:, -150:, 0].mean(1) - 5).abs().max() < 0.02  # without integral action, 0.2
 
 
-def test_a_new_set_point_is_no_surprise():
+def test_K0_takes_the_first_set_point_of_a_new_size_and_the_law_the_others():
     controller = made(AdaptiveLQR, CARTS)
     x = drive(CARTS, controller, 200, reference=lambda t: 0 * HERE)[:, -1]
-    for hop in (20, -20, 3):
+    controller.act(x, 20 * HERE)
+    assert controller.on_K0.all() and (controller.status().reason == "new_demand").all()
+    x = drive(CARTS, controller, 150, x, lambda t: 20 * HERE)[:, -1]
+    for hop in (0, -20, 3):
         for _ in range(100):
             x = drive(CARTS, controller, 1, x, lambda t, hop=hop: hop * HERE, seed=_)[:, -1]
             assert not controller.on_K0.any()
@@ -57,12 +60,12 @@ def test_the_paper_s_controller_takes_no_reference():
 
 
 def test_a_first_model_does_not_throw_an_aircraft_off_its_path():
-    fleet, phase = fleets.aircraft(25, seed=1), torch.arange(100) * 2 * torch.pi / 150
-    path = torch.zeros(25, 100, 6)
+    fleet, phase = fleets.aircraft(25, seed=1), torch.arange(230) * 2 * torch.pi / 150
+    path = torch.zeros(25, 230, 6)
     path[..., 0], path[..., 1] = 4 * phase.sin(), 2 * (2 * phase).sin()
     Q = torch.tensor([10.0, 10, 0, 0, 0, 0]).diag()
     controller = AdaptiveLQR(fleet.K0, Q, 0.1 * torch.eye(2), seed=1, solver="doubling")
-    run = simulate(fleet, controller, 70, seed=1, reference=path, preview=30)
+    run = simulate(fleet, controller, 200, seed=1, reference=path, preview=30)
     assert run.cost[:, -1].max() < 5e4 and not controller.on_K0.any()
 
 

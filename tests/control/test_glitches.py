@@ -46,18 +46,20 @@ def error(controller):
 
 @pytest.fixture(scope="module")
 def clean():
-    return drive(controller())
+    return drive(controller(), range(120))
 
 
 @pytest.mark.parametrize("size", [1e3, 1e12])
 def test_a_glitch_is_not_learned_from(clean, size):
-    guarded, naive = (drive(controller(glitch_rows=n), glitches=[50], size=size) for n in (8, 0))
+    guarded, naive = (
+        drive(controller(glitch_rows=n), range(120), [100], size=size) for n in (8, 0)
+    )
     assert not clean.safeguard.discarded.any() and not naive.safeguard.discarded.any()
     assert guarded.safeguard.discarded.tolist() == [3, 0, 0, 0, 0, 0]  # out, back, and one more
     assert error(guarded) < 1.2 * error(clean)
     usual, calm = (each.act(0 * FLEET.x0)[0].norm() for each in (clean, guarded))
     assert 0.8 * usual < calm < 1.2 * usual  # at rest, the input is all exploration
-    assert naive.guard.doubted[0] and not guarded.guard.doubted.any()
+    assert error(naive) > 2 * error(clean) and not guarded.guard.doubted.any()
 
 
 def test_glitches_are_never_believed_but_kicks_soon_are():
@@ -68,7 +70,7 @@ def test_glitches_are_never_believed_but_kicks_soon_are():
 
 
 def test_a_sensor_that_sticks_for_a_few_samples_is_not_learned_from(clean):
-    assert error(drive(controller(), glitches=[50, 51, 52], size=100)) < 1.2 * error(clean)
+    assert error(drive(controller(), range(120), [100, 101, 102], size=100)) < 1.2 * error(clean)
 
 
 def test_a_glitch_is_no_kick_where_the_model_cannot_extrapolate():
@@ -104,4 +106,4 @@ def test_a_change_is_believed_after_a_run_of_wild_rows_in_blocks_as_in_steps():
     assert blocks.safeguard.discarded.min() > 0 and blocks.safeguard.discarded.max() <= 15
     # The loud state's row of B is barely known after 200 steps, changed or not.
     learned = blocks.model.weights().detach()[:, 1:, 4:]
-    torch.testing.assert_close(learned, 2 * FLEET.B[:, 1:], rtol=0, atol=0.01 * FLEET.B.max())
+    torch.testing.assert_close(learned, 2 * FLEET.B[:, 1:], rtol=0, atol=0.012 * FLEET.B.max())

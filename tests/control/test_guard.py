@@ -9,15 +9,15 @@ from plants import Fixed, carts, drive, late, made
 from torchfleet import AdaptiveLQR, LinearFleet, Transitions, fleets, simulate
 
 
-# The aim is 1.2 and 2. Two steps late, the early trials cost more than that.
-@pytest.mark.parametrize(("delay", "most", "worst"), [(2, 1.5, 3.5), (3, 1.2, 2)])
+@pytest.mark.parametrize(("delay", "most", "worst"), [(2, 1.2, 1.5), (3, 1.2, 1.5)])
 def test_a_delay_costs_little_more_than_K0_and_is_named_once(delay, most, worst):
     fleet = late(delay, agents=10)
     controller = made(AdaptiveLQR, fleet)
     with pytest.warns(RuntimeWarning, match="form is wrong for agent.*AdaptiveLQG") as caught:
         paid = simulate(fleet, controller, 2000).cost[:, -1]
     timid = simulate(fleet, Fixed(fleet.K0), 2000).cost[:, -1]
-    assert len(caught) == 1 and controller.guard.refuted.any()
+    assert sum("form is wrong" in str(each.message) for each in caught) == 1
+    assert controller.guard.refuted.any()
     assert paid.sum() < most * timid.sum() and (paid < worst * timid).all()
 
 

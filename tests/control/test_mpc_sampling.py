@@ -63,7 +63,7 @@ def loaded():
         return AdaptiveMPC(fleet.K0, fleet.Q, fleet.R, **SPEED, **options)
 
     controller = make()
-    x = drive(fleet, controller, fleet.x0, 50, [0.0, 0.0])[0][:, -1]
+    x = drive(fleet, controller, fleet.x0, 80, [0.0, 0.0])[0][:, -1]
     states = drive(fleet, controller, x, 55, [3.0, 0.0])[0]
     return fleet, make, controller.state_dict(), states
 

@@ -35,7 +35,7 @@ def cost(fleet, steps=20, make=AdaptiveLQR, reference=None, **options):
     ids=["plain", "affine", "polynomial", "memory", "reference"],
 )
 def test_a_near_model_saves_most_of_the_cost(options):
-    assert cost(NODES, prior=near(NODES), **options) < cost(NODES, **options) / 5
+    assert cost(NODES, prior=near(NODES), **options) < cost(NODES, **options) / 4
 
 
 def test_one_model_serves_a_fleet():

@@ -1,4 +1,4 @@
-"""Objects that version 0.1.0 pickled whole, under the module names that it had."""
+"""Objects that a release pickled whole, under the module names that it had."""
 
 import importlib
 from pathlib import Path
@@ -62,6 +62,20 @@ def test_a_controller_acts_as_it_would_have_and_learns_on(name):
     before = controller.model.weights()
     tf.simulate(tf.fleets.random(3, state_dim=2, input_dim=1), controller, 60, seed=1)
     assert not torch.equal(controller.model.weights(), before)
+
+
+@pytest.mark.parametrize("name", ["default", "lqg", "mpc", "none"])
+def test_a_controller_of_the_second_release_does_too(name):
+    controller, expected = opened("controllers_v3")[name]
+    x, fleet = torch.full((3, 2), 0.1), tf.fleets.random(3, state_dim=2, input_dim=1)
+    controller.observe(x, expected, fleet.step(x.double(), expected))
+    controller, _ = opened("controllers_v3")[name]
+    # It was pickled after that act, which moved the sampled plans on.
+    slack = 0.02 if name == "mpc" else 1e-9
+    torch.testing.assert_close(controller.act(x, [0.5, 0.0]), expected, atol=slack, rtol=0)
+    before = controller.model.weights()
+    tf.simulate(fleet, controller, 40, seed=1, reference=[0.5, 0.0])
+    assert not torch.equal(controller.model.weights(), before) and not controller.on_K0.all()
 
 
 def test_the_public_parts_are_found_under_their_old_names():

@@ -110,7 +110,8 @@ def test_names_stand_for_their_parts():
     assert (built.law.radius, built.schedule.scale, built.setup.seed) == (2, 0, 3)
     assert built.guard is None and not built.learner.shares
     plain = AdaptiveLQR(fleet.K0, fleet.Q, fleet.R)
-    assert maker("default", 10)(fleet, 0)._identity() == plain._identity()
+    named, plain = maker("default", 10)(fleet, 0).state_dict(), plain.state_dict()
+    assert all(named[key] == plain[key] for key in ("settings", "loop", "thresholds", "features"))
 
 
 def test_every_kind_of_fleet_runs_and_a_nonlinear_one_is_judged_by_its_cost():

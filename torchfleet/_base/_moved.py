@@ -1,4 +1,4 @@
-"""Where classes went that version 0.1.0 named in pickles, as in `torch.save(model)`."""
+"""Where classes went that earlier releases named in pickles, as in `torch.save(model)`."""
 
 import sys
 from importlib import import_module
@@ -11,6 +11,12 @@ from typing import Any
 # looked up here, so it must import whatever has left it.
 MOVED = {
     "control._bayesian": ["control.learners._bayesian"],
+    "control._follower": ["_base._moved"],
+    "control._load": ["control._disturbance"],
+    "control._turn": ["_base._moved"],
+    "control.safeguards._form": ["_base._moved"],
+    "control.safeguards._guard": ["_base._moved"],
+    "control.safeguards._watchdog": ["_base._moved"],
     "control._exploration": ["control.schedules._balanced"],
     "control._gate": ["control.safeguards._gate"],
     "control._riccati": ["solve._riccati"],
@@ -26,13 +32,13 @@ MOVED = {
 
 
 class _Dropped:
-    """Stands in for what a model no longer keeps, until its `__setstate__` throws it away."""
+    """Stands in for what is no longer kept, until its owner's `__setstate__` has read it."""
 
     def __new__(cls, *arguments: Any) -> "_Dropped":
         return super().__new__(cls)
 
 
-Tape = Shares = _Dropped
+Tape = Shares = Follower = Turn = FormTest = CostGuard = Watchdog = _Dropped
 
 
 class _Finder(MetaPathFinder, Loader):

@@ -18,7 +18,7 @@ class Bench:
     """Run every controller on every fleet, in the same noise, and compare each with the first."""
 
     controllers: Annotated[tuple[str, ...], _takes("NAME ...")] = CONTROLLERS
-    """default, independent, lqg, lqg-alone, oracle, paper, K0; the baselines ce, thompson and
+    """default, independent, lqg, lqg-alone, mpc, oracle, paper, K0; the baselines ce, thompson and
     optimism, each also as in ce-lqg, ce-alone or ce=0.5; or your own function of (fleet, seed), as
     module:name or file.py:name."""
     fleets: Annotated[tuple[str, ...] | None, _takes("NAME ...")] = None
@@ -37,6 +37,9 @@ class Bench:
     """How many processes work. By default one a core, at most 8."""
     logdir: Path = Path("logs")
     """The folder in which the run's own folder is made."""
+    population: Annotated[int | None, _takes("N")] = None
+    """In place of fleets, N random machines, one a seed. Each agent of default, lqg and mpc is
+    compared with its own K0, over 600 steps."""
 
 
 def run(settings: Bench) -> str:

@@ -1,12 +1,13 @@
 """`AdaptiveLQR` and `AdaptiveLQG`: choices of parts for the one loop."""
 
+from dataclasses import asdict
 from typing import Any, Self
 
 import torch
 from torch import nn
 
 from .._base._checks import ArrayLike, checked, one_of, real_number
-from .._base._group import Group, check_agreement, check_group, shard_position
+from .._base._group import Group, agreed_sums, check_group, shard_position
 from .._base._problem import Limits, costs, input_bounds
 from .._base._random import check_seed
 from ..data._psi import feature_count
@@ -16,6 +17,7 @@ from ._arguments import FirstLaw, Prior, first_beliefs, new_part, sight
 from ._controller import Controller
 from ._paper import Abort, DoublingSchedule, Exploration, PaperLearner
 from ._parts import Learner, Safeguard, Schedule, Setup
+from ._thresholds import Thresholds
 from .laws._law import Law
 from .laws._lqr import LQRLaw
 from .learners._bayesian import BayesianLearner
@@ -46,6 +48,7 @@ class Adaptive(Controller):
         agents: int | None = None,
         background: bool = False,
         guard: bool = True,
+        budget: float = 0.25,
         learner: Learner | None = None,
         law: Law | None = None,
         schedule: Schedule | None = None,
@@ -76,13 +79,15 @@ class Adaptive(Controller):
             raise ValueError("K0: expected a law for the paper's abort to go back to, found None")
         size = window.size(dx, du)
         n = feature_count(features, dx, size - dx + du)
-        check_agreement(check_group(group), states=dx, inputs=du, features=n, window=size)
+        thresholds, guard = Thresholds(budget), bool(guard) and not final
+        sizes = {"states": dx, "inputs": du, "features": n, "window": size}
+        agreed_sums(check_group(group), sizes | {"guard": guard} | asdict(thresholds))
         first, fleet = shard_position(group, agents)
-        given = gain, Q, R, features, check_seed(seed), group, fleet
-        setup = Setup(*given, kind, window, finds, input_bounds(input_limits, gain), solver, first)
-        super().__init__(setup, *parts, bool(guard) and not final, bool(background))
+        given = gain, Q, R, features, check_seed(seed), group, fleet, kind, window, finds
+        setup = Setup(*given, input_bounds(input_limits, gain), solver, first, thresholds)
+        told = prior is not None or not isinstance(parts[0], BayesianLearner)
+        self._assemble(setup, *parts, guard, bool(background), told)
         self._first_law = K0 if callable(K0) else None
-        self._reset_caches()
         if background:
             import scipy.linalg  # noqa: F401  # or the first refit would stall the loop importing it
 
@@ -120,7 +125,9 @@ class AdaptiveLQR(Adaptive):
             observe the same number of steps.
         agents: H. With it, one gain (du, dx) may serve all.
         background: refit on another thread, so that `act` and `observe` never wait for it.
-        guard: False leaves out the check of the cost really paid, as for a published baseline.
+        guard: False leaves out the account and the trust region, as for a published baseline.
+        budget: the share of K0's cost that learning may add: 0.05 for a machine in production, 1
+            for a test bench. `docs/safety.md` has the promise and its limits.
         learner, law, schedule, safeguard: parts to use in place of the default ones.
     """
 
@@ -140,6 +147,7 @@ class AdaptiveLQR(Adaptive):
         agents: int | None = None,
         background: bool = False,
         guard: bool = True,
+        budget: float = 0.25,
         learner: Learner | None = None,
         law: Law | None = None,
         schedule: Schedule | None = None,
@@ -147,6 +155,7 @@ class AdaptiveLQR(Adaptive):
     ) -> None:
         parts = {"learner": learner, "law": law, "schedule": schedule, "safeguard": safeguard}
         options: dict[str, Any] = {"agents": agents, "background": background, "guard": guard}
+        options["budget"] = budget
         options |= parts | {"input_limits": input_limits, "solver": solver, "group": group}
         super().__init__(K0, Q, R, 0, rank, features, prior, seed, **options)
 

@@ -1,63 +1,662 @@
-"""What every controller shows its user, and how it is saved."""
+"""The loop behind every controller: measurement, memory, learner, law, supervisor, input."""
 
 import copy
+import math
+import warnings
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from .._base._formats import check_stamp, stamp
-from ..data._psi import fingerprint, map_name, same_map
+from .._base._checks import (
+    ArrayLike,
+    as_mask,
+    as_tensor,
+    check_finite,
+    check_shape,
+    checked,
+    name_agents,
+)
+from .._base._random import TILE_STEPS, NoiseStream
+from ..data._psi import psi
+from ..data._transitions import Transitions
 from ..data._window import Window
 from ..model._dynamics import SharedDynamics
-from ..model._packing import pack, unpack
-from ._blocks import Blocks
-from ._upgrade import unpickled, upgrade
+from . import _storage, _upgrade
+from ._account import Account, Bill
+from ._background import Worker
+from ._maps import is_affine
+from ._memory import Memory
+from ._modes import Reason
+from ._no_backup import excitation
+from ._parts import Aim, Learner, Part, Safeguard, Saved, Schedule, Setup
+from ._policy import Policy, StateSpace
+from ._reference import ReferenceModel, as_preview
+from ._refit import Refitter, Result, Snapshot
+from ._supervisor import Supervisor
+from .laws._law import Law, Situation
+from .safeguards._gate import StabilityGate
+from .safeguards._residuals import ResidualTest
+from .safeguards._runaway import RunawayMonitor
 
-VERSION = 3
+if TYPE_CHECKING:
+    import pandas
+
+_NUMBERS_HELD = 2**20  # in rows that wait to be summed
+_LOOKAHEAD = 20  # steps of a preview in which a jump of the reference already counts
 
 
-class StateSpace(NamedTuple):
-    """`z⁺ = A z + B x` and `u = C z + D x`, with the agents first."""
+class Guard(NamedTuple):
+    """(H,) whose residuals show that the model's form is wrong: in one batch of rows, or in two."""
 
-    A: Tensor
-    B: Tensor
-    C: Tensor
-    D: Tensor
+    doubted: Tensor
+    refuted: Tensor
 
 
-class Controller(Blocks):
-    """The base of `AdaptiveLQR`, `AdaptiveLQG` and `AdaptiveMPC`."""
+class Action(NamedTuple):
+    """What `act` asked for, kept until `observe` says what was done.
+
+    Attributes:
+        backup, departure: (H, du) K0's input, and how far from it the law wanted to go.
+        preview: (H, N, dx) the reference, if any.
+        aim: the fields of the law's `Aim`, if it had one.
+        bound, limited: as the law left them.
+        cut: (H,) or None: whose validated law the trust region held back.
+    """
+
+    u: Tensor
+    backup: Tensor
+    departure: Tensor
+    preview: Tensor | None = None
+    aim: list[Tensor] | None = None
+    bound: Tensor | None = None
+    limited: Tensor | None = None
+    cut: Tensor | None = None
+
+
+class Controller(Part):
+    """The base of `AdaptiveLQR`, `AdaptiveLQG` and `AdaptiveMPC`. It holds their parts."""
+
+    _step: Saved[int]
+    _epoch: Saved[int]
+    _epoch_end: Saved[int]
+    _rows: Saved[list[Tensor]]
+    _masks: Saved[list[Tensor | None]]
+    _limits: Saved[tuple[Tensor, Tensor] | None]
+    _follows: Saved[bool]  # whether a disturbance is estimated
+    _action: Saved[Action | None]
+    _misfits: Saved[tuple[Tensor, Tensor]]
+    _warned: Saved[bool]
+
+    _dtype = torch.float64
+    _first_law: Callable[[Tensor], ArrayLike] | None = None
+
+    def _assemble(
+        self,
+        setup: Setup,
+        learner: Learner,
+        law: Law,
+        schedule: Schedule,
+        safeguard: Safeguard,
+        guard: bool,
+        background: bool,
+        told: bool = False,
+    ) -> None:
+        self.learner, self.law, self.schedule, self.safeguard = learner, law, schedule, safeguard
+        self._policy, self._memory, self._runaway = Policy(), Memory(), RunawayMonitor()
+        self._reference = ReferenceModel()
+        self._account = Account(law.stage_cost) if guard else None
+        # The stock gate only compares with K0, so it cannot forbid an agent that has none.
+        advisory = type(safeguard).admit is StabilityGate.admit
+        self._supervisor = Supervisor(self._policy, self._account, safeguard.final, advisory)
+        # A user's prior or learner is believed until the fleet has the rows to test it.
+        test = ResidualTest(white=told) if guard else None
+        self._refitter = Refitter(learner, schedule, test, law, safeguard)
+        for part in self._parts().values():
+            part.start(setup)
+        self._limits, self._follows, self._warned = setup.limits, False, False
+        self._rows, self._masks, self._action = [], [], None
+        self._misfits = Guard(*torch.zeros_like(self._policy.learned).expand(2, -1))
+        self._worker = Worker() if background else None
+        self._backlog: list[Callable[[], None]] = []
+        self._step, self._epoch = 0, 1
+        self._epoch_end = self._refitter.begin_epoch(1, 0)
+        self.forget()
+        self._explore(schedule.exploration(1, None, self._policy.learned).to(setup.K0))
+
+    def _parts(self) -> dict[str, Part]:
+        parts = {
+            "policy": self._policy,
+            "memory": self._memory,
+            "reference": self._reference,
+            "disturbance": self._reference.disturbance,
+            "runaway": self._runaway,
+            "residuals": self._refitter.test,
+            "baseline": self._account and self._account.baseline,
+            "account": self._account,
+            "region": self._supervisor.region,
+            "supervisor": self._supervisor,
+            "learner": self.learner,
+            "law": self.law,
+            "schedule": self.schedule,
+            "safeguard": self.safeguard,
+            "loop": self,
+        }
+        return {name: part for name, part in parts.items() if part is not None}
+
+    def forget(self) -> None:
+        setup, (agents, du, dx) = self.setup, self.setup.K0.shape
+        self._model: SharedDynamics | None = None
+        self._noise = NoiseStream(setup.seed, "exploration", agents, du, setup.first_agent)
+        self._shapes = torch.Size((agents, dx)), torch.Size((agents, du))
+        width = setup.state_size + du + dx
+        self._hold = max(1, min(TILE_STEPS, _NUMBERS_HELD // max(1, agents * width)))
+        self._curved = not is_affine(setup.features)
+        affine = setup.features is not None and not self._curved
+        heeds = self.law.linear or self.law.heeds_loads
+        self._loaded = affine and heeds and not self.safeguard.final
+        self._action = self._action and Action(*self._action)
+        self._stale = torch.zeros_like(self._policy.learned)  # stopped since the last snapshot
+        self._find_stop()
+
+    # One step
+
+    def act(self, x: ArrayLike, reference: ArrayLike | None = None) -> Tensor:
+        """The inputs (H, du) for the measurements `x` (H, dx), exploration included.
+
+        Args:
+            reference: a set point (H, dx) or (dx,), or a preview (H, N, dx) whose index 0 is now
+                and whose last entry is held. Q then weighs `x - reference`, and R only the input
+                beyond that which follows the reference.
+        """
+        x, policy = self._checked("x", x, 0), self._policy
+        check_finite("x", x)
+        if reference is not None and self.safeguard.final:
+            raise ValueError("reference: expected None, as the paper's controller only regulates")
+        preview = None if reference is None else as_preview(reference, x)
+        alarms = self.safeguard.screen(x.unsqueeze(1))
+        if alarms is not None:
+            self._alarm(alarms[:, 0], None)
+        state, fresh = self._memory.recall(x)
+        self._screen_demand(x, preview, fresh)
+        u = policy.open_loop(self._noise.take(self._step, 1).to(x.device))
+        error = x if preview is None else x - preview[:, 0]
+        if self._first_law is None:
+            backup = self.setup.K0.bmm(error.unsqueeze(2)).squeeze(2)
+        else:  # at every step, so that it is ready to take over
+            given = self._first_law(error.to(self._dtype, copy=True))
+            backup = checked("K0(x)", given, self._shapes[1], like=x).detach().clone()
+        if preview is None and self.law.linear and self._first_law is None and not self._loaded:
+            u, aim = u.baddbmm_(state.unsqueeze(1), policy.K.mT).squeeze(1), None
+        else:
+            u, aim = self._answer(state, fresh, preview, backup, u[:, 0] - policy.offset)
+        if self._limits is not None:
+            u, backup = u.clamp_(*self._limits), backup.clamp_(*self._limits)
+        departure, limited, cut = (u - backup).abs_(), self.law.limited, None
+        if self._account is not None:
+            share = self._supervisor.region.share(departure.unsqueeze(1))
+            if share is not None:
+                share = share if limited is None else share.where(~limited[:, None], 1)
+                u = u.where(share == 1, backup.lerp(u, share))
+                cut = (share[:, 0] < 1) & self._account.validated & policy.learned
+        self._action = Action(u, backup, departure, preview, aim, self.law.bound, limited, cut)
+        return u.to(self._dtype, copy=True)
+
+    def _answer(
+        self,
+        state: Tensor,
+        fresh: Tensor | None,
+        preview: Tensor | None,
+        backup: Tensor,
+        exploration: Tensor,
+    ) -> tuple[Tensor, list[Tensor] | None]:
+        """The input before its limits, and the fields of the law's `Aim`, if it has one."""
+        policy, model = self._policy, self._reference
+        gap, u, course, fields = state, policy.offset, None, None
+        if preview is not None or self._loaded:
+            with torch.inference_mode(False):
+                self._expect_loads()
+                if preview is None:
+                    aim = model.resting(policy.learned, policy.offset)
+                    course = partial(model.staying, aim)
+                else:
+                    aim = model.aim(preview, fresh, policy.learned)
+                    course = partial(model.course, preview, fresh)
+            gap, u, fields = state - aim.state, aim.input, [aim.state, aim.following, aim.input]
+        u = u + (policy.K @ gap[..., None])[..., 0]
+        if not self.law.linear:
+            anew = torch.zeros_like(policy.learned) if fresh is None else fresh
+            told = state, u, exploration, policy.learned, anew, self._step, preview, course
+            answer = as_tensor("law.act", self.law.act(Situation(*told)), u).detach()
+            check_shape("law.act", answer, u.shape)
+            u = torch.where(policy.learned[:, None], answer, u)
+            check_finite("law.act", u)
+        if self._first_law is not None:
+            u = torch.where(self.on_K0[:, None], backup, u)
+        return u + exploration, fields
+
+    def _expect_loads(self) -> None:
+        if not self._follows:
+            self._flush()
+            self._tell(self._refitter.expect_loads)
+            self._follows = True
+
+    def _screen_demand(self, x: Tensor, preview: Tensor | None, fresh: Tensor | None) -> None:
+        """K0 takes a jump of the error that is larger than any on its record."""
+        account, supervisor = self._account, self._supervisor
+        if account is None or (jump := account.jump(x, _ahead(preview), fresh)) is None:
+            return
+        vouched, novel = self._vouched(fresh), account.is_novel(jump) & supervisor.on_trial
+        if (lifted := vouched & (novel if fresh is None else novel | fresh)).any():
+            supervisor.region.set(lifted, math.inf)
+        novel &= ~vouched if supervisor.measuring is None else ~vouched & ~supervisor.measuring
+        ahead = 0 if preview is None else min(_LOOKAHEAD, preview.shape[1])
+        self._stop_trials(novel, Reason.NEW_DEMAND, self.setup.thresholds.dwell + ahead)
+
+    def _vouched(self, fresh: Tensor | None) -> Tensor:
+        """(H,) whose law takes a jump: one that keeps limits, or a validated one at a reset."""
+        assert self._account is not None
+        if self.law.keeps_limits:
+            return self._policy.learned
+        return self._policy.learned & self._account.validated & (fresh is not None and fresh)
+
+    def observe(
+        self,
+        x: ArrayLike | Transitions,
+        u: ArrayLike | None = None,
+        x_next: ArrayLike | None = None,
+        mask: ArrayLike | None = None,
+    ) -> None:
+        """Learn from one step of every agent. It is charged to this controller if `act` came first.
+
+        Args:
+            x, x_next: (H, dx). `x` may also be a whole `Transitions`, and then comes alone.
+            u: (H, du) as really applied.
+            mask: (H,) False for an agent whose step does not count, such as a reset or a lost
+                sample. Its values may be anything, NaN too.
+        """
+        if isinstance(x, Transitions) and u is None and x_next is None and mask is None:
+            self._observe_all(x)
+            return
+        x, u = self._checked("x", x, 0), self._checked("u", u, 1)
+        state, fresh = self._memory.recall(x)
+        row = torch.cat([state, u, self._checked("x_next", x_next, 0)], 1).unsqueeze(1)
+        if mask is not None:
+            mask = as_mask(mask, x.shape[:1], x)
+            row = torch.where(mask[:, None, None], row, 0)
+        if not math.isfinite(row.sum().item()) or self._curved:
+            data = Transitions._from_rows(row, x.shape[1], None if mask is None else mask[:, None])
+            for name in ("x", "u", "x_next"):
+                check_finite(name, getattr(data, name))
+            psi(self.setup.features, data.x, data.u, data.mask)
+        if torch.is_inference_mode_enabled():  # the state is updated in place, in any mode
+            with torch.inference_mode(False):
+                self._observe_row(row.clone(), u, fresh, mask)
+        else:
+            self._observe_row(row, u, fresh, mask)
+
+    def _observe_all(self, data: Transitions) -> None:
+        found, expected = (len(data), data.input_dim, data.state_dim), tuple(self.setup.K0.shape)
+        if found != expected:
+            raise ValueError(f"data: expected (agents, inputs, states) = {expected}, found {found}")
+        self._action = None
+        for step in range(data.x.shape[1]):
+            row = (t[:, step] for t in (data.x, data.u, data.x_next, data.mask))
+            Controller.observe(self, *row)
+            self._settle()
+
+    def _observe_row(
+        self, row: Tensor, u: Tensor, fresh: Tensor | None, mask: Tensor | None
+    ) -> None:
+        action, self._action = self._action, None
+        whole = self._memory.advance(row[:, 0], fresh, mask)
+        counted, watched, heeded = None if whole is None else whole[:, None], row, whole
+        if self._follows:
+            self.safeguard.aim(Aim(*action.aim) if action and action.aim else None)
+            watched = self._less_disturbance(row, counted)
+            heeded = _both(heeded, ~self._reference.disturbance.settling)
+        alarms, wild = self.safeguard.watch(watched), None
+        if alarms is not None:
+            wild = self.safeguard.discard(watched, self._step, counted)
+            counted = counted if wild is None else _both(counted, ~wild)
+            for left in (action.bound, action.cut) if action else ():  # its law, on purpose
+                heeded = heeded if left is None else _both(heeded, ~left)
+            alarms = _both(heeded, alarms[:, 0]) if action or self.safeguard.final else None
+        kept = row if counted is None else torch.where(counted[..., None], row, 0)
+        self._rows.append(kept)
+        self._masks.append(counted)
+        if not self.law.linear:
+            self.law.observe(kept, None if counted is None else counted[:, 0])
+
+        overruns = changed = None
+        if action and self._account is not None:
+            charged = _both(mask, None if action.limited is None else ~action.limited)
+            bill = self._bill(row, action.preview, fresh, mask, charged)
+            overruns = self._account.overruns(bill)
+            self._charge(bill, charged, wild, action.departure[:, None], action.backup[:, None])
+            if action.cut is not None:
+                pace = (action.cut & self._account.calm) * 0.5**self._supervisor.failures
+                self._supervisor.region.widen(pace, action.departure)
+            if not action.u.equal(u):
+                changed = self._reference.harm(action.u - u) > self.setup.thresholds.actuator
+                changed = _both(mask, changed & self._policy.learned)
+        self._step += 1
+        if changed is not None:
+            self._stop_trials(changed, Reason.ACTUATOR, self.setup.thresholds.dwell)
+        self._advance(alarms, None if overruns is None else overruns[:, 0], row)
+
+    def _less_disturbance(self, row: Tensor, counted: Tensor | None) -> Tensor:
+        """The row less the disturbance that was expected in it."""
+        expected = self._reference.present_load()
+        jumped = self._reference.observe(row, counted)
+        if jumped.any():
+            self._flush()
+            clean = (self._reference.disturbance.since == 0) & self._supervisor.white
+            self._tell(partial(self._refitter.new_load, jumped.nonzero()[:, 0], clean[jumped]))
+        return row - pad(expected, (row.shape[2] - expected.shape[1], 0))[:, None]
+
+    def _bill(
+        self,
+        rows: Tensor,
+        preview: Tensor | None,
+        fresh: Tensor | None,
+        mask: Tensor | None,
+        charged: Tensor | None,
+    ) -> Bill:
+        """For the next rows, once the account has any jump that they begin with."""
+        account, dx, ahead = self._account, self._shapes[0][1], _ahead(preview)
+        assert account is not None
+        if (jump := account.jump(rows[:, 0, :dx], ahead, fresh)) is not None:
+            ahead = torch.zeros_like(jump) if ahead is None else ahead
+            if mask is not None:
+                jump, ahead = jump * mask[:, None], ahead.where(mask[:, None], account.reference)
+            gap = self.setup.window.at_rest(jump, 0 * self._policy.offset)
+            promised = 2 * self._reference.cost_to_go(gap) * self._vouched(fresh)
+            account.add_jump(jump, promised, ahead)
+        if preview is not None:
+            rows = rows.clone()
+            rows[:, 0, :dx] -= preview[:, 0]
+            rows[:, 0, -dx:] -= preview[:, min(1, preview.shape[1] - 1)]
+            rows = rows if mask is None else rows * mask[:, None, None]
+        return account.bill(rows, charged)
+
+    def _charge(
+        self,
+        bill: Bill,
+        charged: Tensor | None,
+        wild: Tensor | None,
+        departure: Tensor,
+        backup: Tensor,
+    ) -> None:
+        assert self._account is not None
+        measuring = self._supervisor.measuring
+        measuring = measuring if measuring is None else _both(measuring, charged)
+        self._account.charge(bill, charged, measuring, wild)
+        self._supervisor.region.observe(departure, backup, measuring)
+
+    def _checked(self, name: str, value: object, kind: int) -> Tensor:
+        like = self._policy.K
+        if not isinstance(value, Tensor) or value.dtype is not like.dtype or not value.is_cpu:
+            value = as_tensor(name, value, like)
+        if value.shape != self._shapes[kind]:
+            check_shape(name, value, self._shapes[kind])
+        return value.detach() if value.requires_grad else value
+
+    # Many steps at once, for a simulator that can roll a linear closed loop out by itself
+
+    def _block(self, steps: int) -> tuple[Tensor, Tensor] | None:
+        """K and `v` (H, T, du) such that `u = K x + v` for the next T ≤ `steps` steps, if so."""
+        others = self._limits, self._first_law, self._worker
+        plain = self.law.linear and not (self._follows or self._loaded or any(self.setup.window))
+        if not plain or any(other is not None for other in others):
+            return None
+        normals = self._noise.take(self._step, min(steps, self._stop - self._step))
+        return self._policy.K, self._policy.open_loop(normals.to(self._policy.K.device))
+
+    @torch.inference_mode(False)
+    def _observe_block(self, rows: Tensor) -> int:
+        """Take in rows (H, T, 2 dx + du) played by `_block`, as far as the first switch.
+
+        Returns how many were taken. The result equals that of single steps, up to round-off.
+        """
+        dx, watched = self._shapes[0][1], self._supervisor.watched[:, None]
+        fresh, modes = self._memory.recall(rows[:, 0, :dx])[1], self._supervisor.mode
+        before = self.safeguard.screen(rows[..., :dx])
+        steps = _first(before, watched, rows.shape[1])
+        if before is not None and steps == 0:
+            self._alarm(before[:, 0], None)
+        self._screen_demand(rows[:, 0, :dx], None, fresh)
+        account, overruns = self._account, None
+        if account is not None:
+            backup = rows[..., :dx] @ self.setup.K0.mT
+            departure = (rows[..., dx:-dx] - backup).abs_()
+            share = self._supervisor.region.share(departure)
+            steps = steps if share is None else _first(share < 1, None, steps)
+        if self._supervisor.mode is not modes or steps == 0:
+            return 0
+        rows = rows[:, :steps]
+        after = self.safeguard.watch(rows)
+        if account is not None:
+            overruns = account.overruns(bill := self._bill(rows, None, fresh, None, None))
+        stops = None if overruns is None else overruns.any(2)
+        steps = 1 + min(_first(after, watched, steps - 1), _first(stops, None, steps - 1))
+        self._flush()
+        rows = rows[:, :steps]
+        wild = None if after is None else self.safeguard.discard(rows, self._step, None)
+        counted = None if wild is None else ~wild
+        self._feed(rows if counted is None else rows.where(counted[..., None], 0), counted)
+        if account is not None:
+            bill = Bill(*(part[:, :steps] for part in bill))
+            self._charge(bill, None, wild, departure[:, :steps], backup[:, :steps])
+        self._memory.state, self._action = rows[:, -1, -dx:].clone(), None
+        self._step += steps
+        after, overruns = (f if f is None else f[:, steps - 1] for f in (after, overruns))
+        self._advance(after, overruns, rows[:, -1:])
+        return steps
+
+    # Between steps
+
+    def _advance(self, alarms: Tensor | None, overruns: Tensor | None, row: Tensor) -> None:
+        if overruns is not None:
+            for agents, reason in zip(
+                overruns.T, (Reason.OVER_BUDGET, Reason.PEAK_ERROR), strict=True
+            ):
+                self._stop_trials(agents, reason, self.setup.thresholds.dwell)
+        if alarms is not None:
+            self._alarm(alarms, row)
+        if len(self._rows) >= self._hold:
+            self._flush()
+        if self._step >= self._stop or self._worker is not None:
+            self._between_steps()
+
+    @torch.inference_mode(False)
+    def _alarm(self, agents: Tensor, row: Tensor | None) -> None:
+        agents = agents & self._supervisor.watched
+        if agents.any():
+            wait = self.safeguard.alarm(agents, self._step, row)
+            self._stop_trials(agents, Reason.ALARM, wait.clamp(min=1))
+
+    def _stop_trials(self, agents: Tensor, reason: Reason, wait: Tensor | float) -> None:
+        if not agents.any():
+            return
+        with torch.inference_mode(False):
+            failed = agents & self._supervisor.watched
+            if failed.any() and reason != Reason.NEW_DEMAND:
+                self._flush()
+                self._tell(partial(self.learner.alarm, failed))
+            self._supervisor.stop(agents, reason, self._step, wait)
+            self._stale = self._stale | agents
+            self._find_stop()
+
+    def _tell(self, call: Callable[[], None]) -> None:
+        """Call the refitter's parts: now, or once a refit in the background is through."""
+        self._backlog.append(call)
+        if self._worker is None:
+            self._backlog.pop()()
+
+    def _flush(self) -> None:
+        if not self._rows:
+            return
+        rows, mask = torch.cat(self._rows, 1), None
+        if any(given is not None for given in self._masks):
+            every = torch.ones_like(self._policy.learned)[:, None]
+            mask = torch.cat([every if given is None else given for given in self._masks], 1)
+        self._rows, self._masks = [], []
+        self._feed(rows, mask)
+
+    def _feed(self, rows: Tensor, mask: Tensor | None) -> None:
+        data = Transitions._from_rows(rows, self.setup.K0.shape[2], mask)
+        self._tell(partial(self._refitter.observe, data))
+        self._policy.observe(data)
+        self._runaway.observe(data.x, data.x_next)
+
+    def _find_stop(self) -> None:
+        self._stop = math.ceil(min(self._epoch_end, self._supervisor.next_review))
+
+    def _between_steps(self) -> None:
+        """Review who is due, take up a refit that has ended, and start one that is due."""
+        worker, supervisor = self._worker, self._supervisor
+        if self._step >= supervisor.next_review:
+            supervisor.review(self._step)
+            self._find_stop()
+        if worker is not None and worker.job is not None:
+            if worker.job.done():
+                self._collect()
+        elif self._step >= self._epoch_end or supervisor.waiting.any():
+            self._flush()
+            backlog, self._backlog = self._backlog, []
+            job = partial(self._refitter.run, self._snapshot(), backlog)
+            self._take_over(job()) if worker is None else worker.submit(job)
+        elif self._backlog:
+            self._backlog.pop(0)()
+
+    @torch.inference_mode(False)
+    def _settle(self) -> None:
+        """Wait for the background, so that every part is up to date."""
+        if self._worker is not None and self._worker.job is not None:
+            self._collect()
+        while self._backlog:
+            self._backlog.pop(0)()
+
+    def _collect(self) -> None:
+        assert self._worker is not None
+        job = self._worker.take()
+        if (error := job.exception()) is None:
+            self._take_over(job.result())
+            return
+        if self._epoch_end <= self._step:  # try again after as long as the schedule would wait
+            self._epoch_end = self._step + max(1, self._step // 8)
+        self._find_stop()
+        warnings.warn(
+            f"a refit in the background failed, so the last law stays: {error!r}",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+
+    def _snapshot(self) -> Snapshot:
+        policy, supervisor, whole = self._policy, self._supervisor, self._step >= self._epoch_end
+        agents = None if whole else supervisor.waiting.nonzero()[:, 0]
+        self._epoch += whole
+        self._stale = supervisor.waiting = torch.zeros_like(self._stale)
+        suspects = torch.zeros_like(supervisor.review_at)
+        if whole and not self.safeguard.final:
+            quiet = ~policy.exploration.any((1, 2)) | (self._account is None)
+            suspects, certain = self._runaway.look(self.on_K0 & quiet, self._step)
+            supervisor.give_up(certain, self._step)
+        flags = (
+            policy.learned.clone(),
+            supervisor.no_backup,
+            supervisor.eligible | supervisor.no_backup,
+        )
+        regulates = self._account is None or not self._account.reference.any()
+        told = (
+            policy.point,
+            *flags,
+            supervisor.on_trial | supervisor.no_backup,
+            suspects,
+            self._runaway.motion,
+            regulates,
+        )
+        return Snapshot(self._step, self._epoch, agents, *told)
+
+    @torch.no_grad()
+    def _take_over(self, result: Result) -> None:
+        self._model, supervisor, proposal = None, self._supervisor, result.proposal
+        if result.epoch_end is not None:
+            self._epoch_end = result.epoch_end
+        if result.misfits is not None:
+            self._note_misfits(*result.misfits)
+        if proposal is not None:
+            design = proposal.design
+            learned = supervisor.consider(proposal, self._step, self._stale)
+            self.law.adopt(design, learned)
+            self._reference.adopt(design, proposal.noise)
+            if design.estimate.window is not None:
+                self._memory.used = list(design.estimate.window)
+            if self.safeguard.final and (refused := ~self._policy.learned).any():
+                self.learner.alarm(refused)
+            self.safeguard.arm(design, learned, self._policy.exploration[design.agents])
+        elif result.exploration is not None:
+            self._explore(result.exploration)
+        self._find_stop()
+
+    def _explore(self, factors: Tensor) -> None:
+        """Before the first model. An agent with no backup cannot wait for exploration to grow."""
+        alone = self._supervisor.no_backup
+        if alone.any():
+            loud = excitation(self.setup, self._runaway.motion, self._step)
+            factors = torch.where(alone[:, None, None], loud, factors)
+        self._supervisor.explore(factors)
+
+    def _note_misfits(self, suspected: Tensor, refuted: Tensor) -> None:
+        self._misfits = suspected, refuted
+        if self._curved:  # a curve only approximates, and these have nothing else
+            refuted = refuted & ~self._supervisor.no_backup
+        if refuted.any() and not self._warned:
+            self._warned = True
+            remedy = "a longer memory, or None" if any(self.setup.window) else "AdaptiveLQG"
+            warnings.warn(
+                f"the model's form is wrong for {name_agents(refuted)}: older steps predict its "
+                "errors, as they do under delays, noisy sensors or hidden state. Use "
+                f"{remedy}, or `features` for a nonlinear plant; `controller.guard.refuted` flags "
+                "all such agents",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+
+    # What a user sees
 
     @property
     def K(self) -> Tensor:
         """(H, du, ds): a copy of the gains in use, on the measurement and then any past in use."""
-        return self._policy.K[..., self._entries()].to(self._dtype, copy=True)
+        return self._policy.gains(self.window).to(self._dtype, copy=True)
 
     @property
     def on_K0(self) -> Tensor:
-        """(H,): the agents that play K0, whether not yet, for now or for good."""
-        return ~self._policy.learned & ~self._policy.adrift
+        """(H,): the agents that play K0, whether not yet, for now or for good. See `status`."""
+        return ~self._policy.learned & ~self._supervisor.no_backup
+
+    @property
+    def guard(self) -> Guard | None:
+        """What the residual test has found; None with `guard=False`."""
+        return None if self._account is None else Guard(*(f.clone() for f in self._misfits))
+
+    def status(self) -> "pandas.DataFrame":
+        """A row for each agent, which says what it plays and why. `docs/safety.md` has the words.
+
+        The columns are `mode`; `reason`, why it last switched; `since`, the step at which it did;
+        and `cost_ratio`, what it has paid over K0's estimated cost.
+        """
+        return self._supervisor.status()
 
     @property
     def window(self) -> Window:
         """How many past measurements, past inputs and running averages the laws in use see."""
-        needed = [*self._memory.used]
-        _, du, dx = self.setup.K0.shape
-        played = self._policy.K.any(0).any(0)  # an agent with no K0 may have kept an older law
-        for kind in range(3):
-            widest = list(self.setup.window)
-            while True:
-                widest[kind] = needed[kind]
-                if played[Window(*widest).within(self.setup.window, dx, du)].sum() == played.sum():
-                    break
-                needed[kind] += 1
-        return Window(*needed)
-
-    def _entries(self) -> Tensor:
-        _, du, dx = self.setup.K0.shape
-        return self.window.within(self.setup.window, dx, du)
+        return self._policy.window(Window(*self._memory.used))
 
     @property
     def model(self) -> SharedDynamics | None:
@@ -83,84 +682,39 @@ class Controller(Blocks):
                 "state_space: expected linear laws, found agents on a K0 that is a function; "
                 "wait until on_K0 is False for all"
             )
-        (_, du, dx), K = self.setup.K0.shape, self._policy.K[..., self._entries()]
-        shift = self.window.shift(dx, du, K)
-        closed = shift[:, :-du] + shift[:, -du:] @ K
-        parts = closed[..., dx:], closed[..., :dx], K[..., dx:], K[..., :dx]
+        parts = self._policy.state_space(self.window)
         return StateSpace(*(part.to(self._dtype).contiguous() for part in parts))
 
     def state_dict(self) -> dict[str, Any]:
         """All that has been learned, as tensors and plain types that `torch.save` can store."""
         self._settle()
-        setup = self.setup
-        given = {"K0": setup.K0, "Q": setup.Q, "R": setup.R, "seed": setup.seed}
-        if hasattr(self._first_law, "state_dict"):
-            given["first_law"] = self._first_law.state_dict()  # type: ignore[union-attr]
-        content = {**stamp("controller", VERSION), **self._identity(), **given}
-        return pack(content | {"parts": self._saved_parts()})
-
-    def _saved_parts(self) -> dict[str, dict[str, Any]]:
-        return {
-            name: {key.lstrip("_"): getattr(part, key) for key in part.saved}
-            for name, part in self._parts().items()
-        }
+        return _storage.save(self._parts(), self._first_law)
 
     @torch.inference_mode(False)
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go on from `state`, exactly. Build this controller as the saved one was built."""
-        check_stamp("state", state, "controller", VERSION)
         self._settle()
-        try:
-            state = unpack(state, self.setup.K0.device)
-            own = self._identity()
-            if not same_map(own.pop("features"), state["features"], 1e-9):
-                raise ValueError(
-                    f"state: expected a controller with the features "
-                    f"{map_name(self.setup.features)}, found one with another map"
-                )
-            setup = replace(self.setup, **{key: state[key] for key in ("K0", "Q", "R", "seed")})
-            upgrade(state, setup, self._parts())
-            for key, value in own.items():
-                if state[key] != value:
-                    raise ValueError(f"state: expected {key} {value}, found {state[key]}")
-            limits = state["parts"]["loop"]["limits"]
-            if self._limits and not (limits and all(map(torch.equal, limits, self._limits))):
-                raise ValueError("state: expected this controller's input_limits, found others")
-            values = [
-                (part, key, state["parts"][name][key.lstrip("_")])
-                for name, part in self._parts().items()
-                for key in part.saved
-            ]
-        except (KeyError, TypeError) as error:
-            raise ValueError(f"state: expected a whole state_dict, found {error!r}") from None
-        if "first_law" in state and hasattr(self._first_law, "load_state_dict"):
-            self._first_law.load_state_dict(state["first_law"])  # type: ignore[union-attr]
-        for part, key, value in values:
-            setattr(part, key, value)
-        setup = replace(setup, limits=limits and tuple(limits))
-        for part in self._parts().values():
-            part.setup = setup
-            part.forget()
-
-    def forget(self) -> None:
-        self._reset_caches()
-        self._overtaken = torch.zeros_like(self._policy.learned)
+        _storage.load(state, self._parts(), self._first_law, self._limits)
 
     def __getstate__(self) -> dict[str, Any]:
         self._settle()
         return vars(self)
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
-        if "law" in attributes:
+        if "_supervisor" in attributes:
             vars(self).update(attributes)
             return
-        # It was pickled whole by version 0.1.0: start it anew, and load what it held.
-        setup, parts, state = unpickled(attributes)
-        Blocks.__init__(self, setup, *parts, not parts[3].final, False)
-        self._dtype = attributes["_dtype"]
-        identity = self._identity()
-        identity["settings"].pop()  # the law's
-        self.load_state_dict(pack(identity | state))
+        # An earlier release pickled it whole: start it anew, and load what it held.
+        setup, (learner, law, schedule, safeguard), guard, state = _upgrade.unpickled(attributes)
+        background = attributes.get("_worker") is not None
+        self._assemble(setup, learner, law, schedule, safeguard, guard, background)
+        self._dtype, self._first_law = (
+            attributes.get("_dtype", self._dtype),
+            attributes.get("_first_law"),
+        )
+        identity = _storage.identity(self._parts())
+        del identity["settings"][3 + (state["version"] > 2) :]  # before format 3, the law had none
+        self.load_state_dict(identity | state)
 
     def to(self, target: torch.dtype | torch.device | str) -> Self:
         """Move to a device, or set the dtype of `act`, `K` and `model`. Learning stays float64."""
@@ -181,18 +735,19 @@ class Controller(Blocks):
         self.load_state_dict(state)
         return self
 
-    def _identity(self) -> dict[str, Any]:
-        """What must agree between a saved controller and the one that loads it."""
-        setup, (agents, du, dx) = self.setup, self.setup.K0.shape
-        parts = (self.learner, self.schedule, self.safeguard, self.law)
-        return {
-            "sizes": {"agents": agents, "states": dx, "inputs": du},
-            "settings": [part.settings() for part in parts],
-            "loop": {
-                "K0": setup.first_law,
-                "window": list(setup.window),
-                "finds_memory": setup.finds_memory,
-                "guard": self.guard is not None,
-            },
-            "features": fingerprint(setup.features, dx, setup.state_size - dx + du),
-        }
+
+def _ahead(preview: Tensor | None) -> Tensor | None:
+    return None if preview is None else preview[:, min(_LOOKAHEAD, preview.shape[1]) - 1]
+
+
+def _both(flags: Tensor | None, others: Tensor | None) -> Tensor | None:
+    """Their intersection, where None stands for all."""
+    return others if flags is None else flags if others is None else flags & others
+
+
+def _first(alarms: Tensor | None, agents: Tensor | None, otherwise: int) -> int:
+    """The first step with an alarm (H, T) for one of the `agents`; `otherwise` at the latest."""
+    if alarms is None:
+        return otherwise
+    alarms = alarms if agents is None else alarms & agents
+    return min([otherwise, *alarms.any(0).nonzero()[:1, 0].tolist()])

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..data._window import Window
-from ._parts import Part, Setup
+from ._parts import Part, Saved, Setup
 
 _PATIENCE = 50  # steps, in which some agent should have gone on from its last measurement
 
@@ -21,7 +21,11 @@ class Memory(Part):
         used: the part of the window that the model uses.
     """
 
-    saved = ("state", "age", "rest", "used", "breaks")
+    state: Saved[Tensor]
+    age: Saved[Tensor]
+    rest: Saved[Tensor]
+    used: Saved[list[int]]
+    breaks: Saved[int]
 
     def start(self, setup: Setup) -> None:
         super().start(setup)

@@ -62,6 +62,10 @@ class DoublingSchedule(Schedule):
                 raise ValueError("exploration: expected at least one variance, found none")
         self.sequence = exploration
 
+    def settings(self) -> dict[str, Any]:
+        sequence = "a function" if callable(self.sequence) else self.sequence
+        return super().settings() | {"first_epoch": self.first_epoch, "exploration": sequence}
+
     def epoch_end(self, epoch: int, step: int) -> int:
         return self.first_epoch * 2 ** (epoch - 1)
 
@@ -96,6 +100,9 @@ class Abort(Safeguard):
         state_bound = real_number("state_bound", state_bound, positive=True, finite=False)
         self.limit = state_bound * math.log(whole_number("horizon", horizon, 2)) ** 0.5
         self.gain_bound = real_number("gain_bound", gain_bound, positive=True, finite=False)
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {"gain_bound": self.gain_bound}
 
     def allows(self, K: Tensor) -> Tensor:
         return torch.linalg.matrix_norm(K, 2) < self.gain_bound

@@ -5,9 +5,10 @@ number being refitted. With memory, a row's `u` is `[past; u]`: the rest of the 
 input. So `[x; u]` is always the state that the model sees, and then the input.
 """
 
+import inspect
 import math
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Annotated, Any, Literal, TypeAlias, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -20,8 +21,12 @@ from ..model._dynamics import SharedDynamics
 from ..model.bayes._posterior import Posterior
 from ..solve._lyapunov import is_stable
 from ..solve._riccati import cost_to_go
+from ._thresholds import Thresholds
 
 NO_MEMORY = Window()
+
+_T = TypeVar("_T")
+Saved: TypeAlias = Annotated[_T, "saved"]  # marks an attribute of a part for `state_dict`
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,7 @@ class Setup:
         limits: the least and the greatest inputs, each (H, du).
         solver: for Riccati equations, as in `lqr`.
         first_agent: the number, in the whole fleet, of this process's first agent.
+        thresholds: what the supervisor and the monitors go by, the budget among them.
     """
 
     K0: Tensor
@@ -50,6 +56,7 @@ class Setup:
     limits: tuple[Tensor, Tensor] | None = None
     solver: str = "auto"
     first_agent: int = 0
+    thresholds: Thresholds = Thresholds()
 
     @property
     def state_size(self) -> int:
@@ -153,10 +160,20 @@ class Aim:
 
 
 class Part:
-    """`saved` names the attributes that belong in `state_dict`: tensors and plain types."""
+    """`saved` names the attributes that belong in `state_dict`: tensors and plain types.
+
+    An attribute that is annotated as `Saved[...]` is added to it.
+    """
 
     saved: tuple[str, ...] = ()
     setup: Setup
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        hints = inspect.get_annotations(cls).items()
+        marked = [name for name, hint in hints if "saved" in getattr(hint, "__metadata__", ())]
+        if marked:
+            cls.saved = (*cls.saved, *marked)
 
     def start(self, setup: Setup) -> None:
         """Called once, before any data. Call `super().start(setup)` first."""
@@ -168,6 +185,10 @@ class Part:
     def settings(self) -> dict[str, Any]:
         """Plain values that a controller must share with the one whose state it loads."""
         return {"part": type(self).__name__}
+
+
+def saved_state(part: Part) -> dict[str, Any]:
+    return {key.lstrip("_"): getattr(part, key) for key in part.saved}
 
 
 class Learner(Part):

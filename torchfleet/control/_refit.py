@@ -1,33 +1,33 @@
-"""The slow half of the loop: from rows to a design, and who may play it."""
+"""The slow half of the loop: a snapshot goes in, and a proposal comes out."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._base._checks import whole_number
+from .._base._group import fleet_sum
 from ..data._transitions import Transitions
-from ._adrift import cautious
-from ._parts import Design, Estimate, Learner, Safeguard, Schedule, Setup
+from ._appraisal import Appraisal, appraise, standing_cost
+from ._no_backup import cautious
+from ._parts import Design, Estimate, Learner, Safeguard, Schedule
 from .laws._law import Law, linearise
 from .safeguards._draws import likely_unstable
-from .safeguards._form import FormTest, Verdict
-from .safeguards._guard import Appraisal, appraise
+from .safeguards._residuals import ResidualTest
 
 
-class Request(NamedTuple):
-    """A refit's view of the loop. Its tensors are copies, for all H agents.
+class Snapshot(NamedTuple):
+    """What a refit is told of the loop. Its tensors are copies, for all H agents.
 
     Attributes:
         epoch: the number of the epoch that the result is for.
         agents: (h,) those to review; None at the end of an epoch.
-        barred: who may not play a learned law, however good.
-        suspects: where K0 is in doubt, the noise's cost below which a model settles it; else zero.
+        eligible: who may play a learned law now.
+        active: who plays more than K0.
+        suspects: where K0 may be unstable, the noise's cost below which a model settles that.
         motion: (H, dx) stands in for the noise's variances, where a learner gives none.
-        urgent: most agents' states are growing on K0.
-        exploration: (H, du, du) the factors that have been played.
+        regulates: whether the reference is zero.
     """
 
     step: int
@@ -35,59 +35,78 @@ class Request(NamedTuple):
     agents: Tensor | None
     point: Tensor
     learned: Tensor
-    adrift: Tensor
-    barred: Tensor
+    no_backup: Tensor
+    eligible: Tensor
+    active: Tensor
     suspects: Tensor
     motion: Tensor
-    urgent: bool
-    exploration: Tensor
+    regulates: bool
 
 
-@dataclass
-class Outcome:
-    """What a refit found. Apart from `form`, it is for the design's agents.
+class Proposal(NamedTuple):
+    """A law for the design's h agents, and what speaks for it.
 
     Attributes:
-        admitted: whom the safeguard lets play the design.
-        unstable: whose K0 the data show not to stabilise.
+        noise: (h, dx, dx) the covariance of the model's errors.
+        admitted: whom the safeguard lets play it.
+        falsified: whose K0 the data show not to stabilise.
+        appraisal: None with `guard=False`.
+        exploration: (h, du, du) the schedule's factors.
+        keeps: whether the model is so often too vague to admit that a sound older law should stay.
     """
 
-    request: Request
+    design: Design
+    noise: Tensor
+    admitted: Tensor
+    falsified: Tensor
+    appraisal: Appraisal | None
+    exploration: Tensor
+    keeps: bool
+
+
+class Result(NamedTuple):
+    """With no model yet there is no `proposal`, but `exploration` (H, du, du) at an epoch's end."""
+
     epoch_end: int | None
-    form: Verdict | None
-    exploration: Tensor | None = None
-    design: Design | None = None
-    noise: Tensor | None = None
-    admitted: Tensor | None = None
-    unstable: Tensor | None = None
-    appraisal: Appraisal | None = None
-    effort: Tensor | None = None
+    proposal: Proposal | None
+    exploration: Tensor | None
+    misfits: tuple[Tensor, Tensor] | None
 
 
-class Refit(NamedTuple):
-    """The parts that a refit uses. In the background it has the first three to itself."""
+class Refitter:
+    """Owns the learner, the schedule and the residual test, which the loop reaches only through it.
 
-    learner: Learner
-    schedule: Schedule
-    form: FormTest | None
-    law: Law
-    safeguard: Safeguard
+    Of the law and the safeguard it calls only `design` and `admit`, which change no state.
+    """
+
+    def __init__(
+        self,
+        learner: Learner,
+        schedule: Schedule,
+        test: ResidualTest | None,
+        law: Law,
+        safeguard: Safeguard,
+    ) -> None:
+        self.learner, self.schedule, self.test = learner, schedule, test
+        self.law, self.safeguard = law, safeguard
 
     def observe(self, data: Transitions) -> None:
         self.learner.observe(data)
         self.schedule.observe(data)
-        if self.form is not None:
-            self.form.observe(data)
+        if self.test is not None:
+            self.test.observe(data)
 
     def expect_loads(self) -> None:
         self.learner.expect_loads()
-        if self.form is not None:
-            self.form.expect_loads()
+        if self.test is not None:
+            self.test.expect_loads()
 
-    def new_load(self, agents: Tensor) -> None:
+    def new_load(self, agents: Tensor, clean: Tensor) -> None:
+        """For the (h,) `agents`. Those flagged as `clean` had held their load until now."""
         self.learner.new_load(agents)
-        if self.form is not None:
-            self.form.new_load(agents)
+        if self.test is not None:
+            self.test.new_load(agents)
+            self.test.restart(agents[clean])
 
     def begin_epoch(self, epoch: int, step: int) -> int:
         end = whole_number("schedule.epoch_end", self.schedule.epoch_end(epoch, step), step + 1)
@@ -95,54 +114,62 @@ class Refit(NamedTuple):
         return end
 
     @torch.inference_mode(False)
-    def run(self, request: Request, backlog: list[Callable[[], None]]) -> Outcome:
+    def run(self, snapshot: Snapshot, backlog: list[Callable[[], None]]) -> Result:
         """First work off the `backlog` of calls to the learner."""
         with torch.no_grad():
             while backlog:
                 backlog.pop(0)()
-            end, agents = None, request.agents
+            end, agents, proposal, factors = None, snapshot.agents, None, None
             if agents is None:
-                self.learner.hurry(request.urgent)
+                growing = fleet_sum(self.law.setup.group, snapshot.suspects.count_nonzero())
+                self.learner.hurry(bool(growing))
                 estimate = self.learner.refit()
-                end = self.begin_epoch(request.epoch, request.step)
-                agents = torch.arange(len(request.point), device=request.point.device)
-                if self.form is not None:
-                    self.form.judge(request.learned)
+                end = self.begin_epoch(snapshot.epoch, snapshot.step)
+                agents = torch.arange(len(snapshot.point), device=snapshot.point.device)
+                if self.test is not None:
+                    self.test.judge(snapshot.learned)
+                    if estimate is not None:
+                        self.test.validate(estimate, snapshot.active)
             else:
                 estimate = self.learner.review(agents)
-            outcome = Outcome(request, end, None if self.form is None else self.form.verdict)
             if estimate is not None:
-                self._design(outcome, estimate, agents)
+                proposal = self._propose(snapshot, estimate, agents)
             elif end is not None:
-                factor = self.schedule.exploration(request.epoch, None, request.learned)
-                outcome.exploration = factor.to(request.point)
-            return outcome
+                factors = self.schedule.exploration(snapshot.epoch, None, snapshot.learned)
+                factors = factors.to(snapshot.point)
+            misfits = None if self.test is None else (self.test.score > 0, self.test.refuted)
+            return Result(end, proposal, factors, misfits)
 
-    def _design(self, outcome: Outcome, estimate: Estimate, agents: Tensor) -> None:
-        request, setup = outcome.request, self.law.setup
-        anchored = ~request.adrift[agents] & (setup.first_law == "gain")
-        draft = linearise(setup, estimate, agents, request.point[agents], anchored, request.step)
-        outcome.design = design = _checked(self.law.design(draft), draft)
-        posterior = estimate.posterior
-        outcome.noise = (
-            request.motion[agents].diag_embed() if posterior is None else posterior.noise
-        )
-        suspects = request.suspects[agents] * anchored
-        outcome.unstable = _unstable(setup, design, suspects, request.exploration[agents])
-        # An agent alone explains its first few rows exactly, whatever its plant.
-        alone = not self.learner.shares or setup.fleet_size <= 2
-        outcome.unstable &= not alone or request.step > design.slopes.shape[1] + 3
-        if outcome.form is not None:
-            outcome.unstable &= ~outcome.form.suspected[agents]
-        outcome.admitted = self.safeguard.admit(design) & design.ok & ~request.barred[agents]
-        outcome.admitted &= not estimate.provisional
-        outcome.exploration = self.schedule.exploration(request.epoch, design, outcome.admitted)
-        outcome.exploration = outcome.exploration.to(design.K)
-        if self.form is not None:
-            outcome.appraisal = appraise(design, outcome.noise)
-            outcome.effort = self.form.effort(design)
-        adrift = request.adrift[agents] | outcome.unstable
-        outcome.design = cautious(design, adrift & ~outcome.admitted)
+    def _propose(self, snapshot: Snapshot, estimate: Estimate, agents: Tensor) -> Proposal:
+        setup, posterior, motion = self.law.setup, estimate.posterior, snapshot.motion[agents]
+        anchored = ~snapshot.no_backup[agents] & (setup.first_law == "gain")
+        draft = linearise(setup, estimate, agents, snapshot.point[agents], anchored, snapshot.step)
+        design = _checked(self.law.design(draft), draft)
+        noise = motion.diag_embed() if posterior is None else posterior.noise
+        falsified = torch.zeros_like(anchored)
+        if posterior is not None and snapshot.suspects.any():
+            cost = (design.Q + design.K0.mT @ design.R @ design.K0)[
+                :, : len(noise[0]), : len(noise[0])
+            ]
+            explained = (cost * noise).sum((1, 2)) < snapshot.suspects[agents] * anchored
+            falsified = likely_unstable(design, posterior, explained, setup.seed)
+        admitted = self.safeguard.admit(design) & design.ok & (not estimate.provisional)
+        playing = admitted & snapshot.eligible[agents]
+        factors = self.schedule.exploration(snapshot.epoch, design, playing).to(design.K)
+        appraisal, alone = None, snapshot.no_backup[agents]
+        if self.test is not None:
+            white = (self.test.score[agents] == 0) & self.test.white
+            appraisal = appraise(
+                design, noise, motion, white, admitted, setup.thresholds.input_error
+            )
+            if snapshot.regulates and design.drift.any():  # K0 must bear that force too
+                standing = standing_cost(design) * appraisal.validated
+                appraisal = appraisal._replace(rate=appraisal.rate + standing)
+            # Exploration cannot mend a model of the wrong form.
+            factors = factors * (alone | ~self.test.refuted[agents])[:, None, None]
+        design = cautious(design, (alone | falsified) & ~admitted)
+        keeps = self.law.linear and any(setup.window)
+        return Proposal(design, noise, admitted, falsified, appraisal, factors, keeps)
 
 
 def _checked(design: Design, draft: Design) -> Design:
@@ -152,14 +179,3 @@ def _checked(design: Design, draft: Design) -> Design:
             f"law.design: expected a Design with K of shape {tuple(draft.K.shape)}, found {found}"
         )
     return design
-
-
-def _unstable(setup: Setup, design: Design, largest_noise: Tensor, exploration: Tensor) -> Tensor:
-    """(h,) whose growing steps the model explains closely, and by a loop on K0 that is unstable."""
-    posterior, dx = design.estimate.posterior, setup.K0.shape[2]
-    if posterior is None or not largest_noise.any():
-        return torch.zeros_like(design.ok)
-    cost = (design.Q + design.K0.mT @ design.R @ design.K0)[:, :dx, :dx]
-    pushed = design.B[:, :dx] @ exploration  # steps that exploration has grown say nothing of K0
-    explained = (cost * (posterior.noise + pushed @ pushed.mT)).sum((1, 2)) < largest_noise
-    return likely_unstable(design, posterior, explained, setup.seed)

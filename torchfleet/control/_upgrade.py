@@ -1,55 +1,71 @@
 """Bring the state that an earlier release saved up to today's format."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
 import torch
 
 from .._base._formats import stamp
-from ._parts import Learner, Part, Safeguard, Schedule, Setup
+from ._account import Account
+from ._baseline import Baseline
+from ._disturbance import DisturbanceEstimator
+from ._memory import Memory
+from ._modes import Mode, Reason
+from ._paper import DoublingSchedule
+from ._parts import Part, Setup, saved_state
+from ._policy import Policy
+from ._reference import ReferenceModel
+from ._supervisor import Supervisor
+from ._trust_region import TrustRegion
 from .laws._lqr import LQRLaw
 from .safeguards._gate import StabilityGate
+from .safeguards._residuals import ResidualTest
+from .safeguards._runaway import RunawayMonitor
+
+_RENAMED = {
+    "follower": "reference",
+    "load": "disturbance",
+    "watchdog": "runaway",
+    "form": "residuals",
+}
 
 
 def upgrade(state: dict[str, Any], setup: Setup, parts: dict[str, Part]) -> None:
     """Change `state` in place. `parts` are those of the controller that loads it."""
-    saved = state["parts"]
-    if state["version"] < 2 and isinstance(parts["safeguard"], StabilityGate):
+    saved, version, schedule = state["parts"], state["version"], parts["schedule"]
+    if version < 2 and isinstance(parts["safeguard"], StabilityGate):
         _unfold_patience(saved["safeguard"])
-    if state["version"] >= 3:
-        return
-    # The law was part of the policy, and what is new starts afresh.
-    saved["law"] = {name: saved["policy"][name] for name in LQRLaw.saved}
-    for name in ("adrift", "condemned"):
-        saved["policy"][name] = torch.zeros_like(saved["policy"]["learned"])
-    saved["loop"] |= {"follows": False, "warned": False}
-    added = {"window": [0, 0, 0], "loads": False, "provisional": False, "nominal": None}
-    saved["learner"] = added | saved["learner"]
-    for name in parts.keys() - {"loop", "policy", "law", "learner", "schedule", "safeguard"}:
-        new = type(parts[name])()
-        new.start(setup)
-        saved[name] = {key.lstrip("_"): getattr(new, key) for key in new.saved}
-    state["settings"].append(LQRLaw().settings())
-    plain = {"K0": "gain", "window": [0, 0, 0], "finds_memory": False}
-    state["loop"] = plain | {"guard": "guard" in parts}
+    if version < 3:
+        _split_law(saved)
+    if version < 4:
+        _supervise(saved, setup, parts["safeguard"].final)  # type: ignore[attr-defined]
+        # These formats do not name `first_epoch`, but the end of their epoch gives it away.
+        epoch, end = saved["loop"]["epoch"], saved["loop"]["epoch_end"]
+        if type(schedule) is DoublingSchedule and end != schedule.epoch_end(epoch, 0):
+            found = end // 2 ** (epoch - 1)
+            raise ValueError(f"state: expected first_epoch {schedule.first_epoch}, found {found}")
 
 
-def unpickled(
-    old: dict[str, Any],
-) -> tuple[Setup, tuple[Learner, LQRLaw, Schedule, Safeguard], dict[str, Any]]:
-    """The setup, the parts and a state in format 2, from the attributes of a controller."""
-    moved = {name: old[f"_{name}"] for name in ("limits", "solver", "first_agent")}
-    setup = replace(old["setup"], **moved)
-    saved = {
-        name: {k.lstrip("_"): v for k, v in vars(old[name]).items() if k in old[name].saved}
-        for name in ("learner", "schedule", "safeguard")
-    }
-    saved["policy"] = {k: v for k, v in vars(old["_policy"]).items() if k != "setup"}
-    clock = "step", "epoch", "epoch_end", "review_at", "stop", "rows", "masks", "limits"
-    saved["loop"] = {name: old[f"_{name}"] for name in clock}
+def unpickled(old: dict[str, Any]) -> tuple[Setup, list[Any], bool, dict[str, Any]]:
+    """From the attributes of a controller that a release pickled whole.
+
+    Returns its setup; its learner, law, schedule and safeguard; whether it has a guard; and its
+    state, in the format of that release.
+    """
+    setup, version = old["setup"], 3 if "law" in old else 2
+    if version == 2:
+        setup = replace(setup, **{n: old[f"_{n}"] for n in ("limits", "solver", "first_agent")})
+    held = {name.lstrip("_"): part for name, part in old.items() if hasattr(part, "setup")}
+    saved = {name: {k.lstrip("_"): v for k, v in vars(p).items()} for name, p in held.items()}
+    saved["loop"] = {name.lstrip("_"): value for name, value in old.items()}
+    if version == 3:
+        saved["load"] = dict(vars(held["follower"].load))
+        saved["law"], saved["learner"] = saved_state(held["law"]), saved_state(held["learner"])
     given = {key: getattr(setup, key) for key in ("K0", "Q", "R", "seed")}
-    parts = old["learner"], LQRLaw(), old["schedule"], old["safeguard"]
-    return setup, parts, stamp("controller", 2) | given | {"parts": saved}
+    parts = [old["learner"], old.get("law") or LQRLaw(), old["schedule"], old["safeguard"]]
+    guard = "guard" in held or (version == 2 and not old["safeguard"].final)
+    return setup, parts, guard, stamp("controller", version) | given | {"parts": saved}
 
 
 def _unfold_patience(gate: dict[str, torch.Tensor]) -> None:
@@ -58,3 +74,63 @@ def _unfold_patience(gate: dict[str, torch.Tensor]) -> None:
     probe[..., : probe.shape[2] // 2] *= patience.sqrt()[:, None, None]
     gate["leniency"], gate["jump"] = torch.ones_like(patience), torch.zeros_like(patience)
     gate["streak"], gate["discarded"] = (torch.zeros_like(patience).long() for _ in range(2))
+
+
+def _split_law(saved: dict[str, Any]) -> None:
+    """Before format 3 the law was part of the policy."""
+    saved["law"] = {name: saved["policy"][name] for name in LQRLaw.saved}
+    saved["policy"]["adrift"] = torch.zeros_like(saved["policy"]["learned"])
+    saved["loop"] |= {"follows": False, "warned": False}
+    added = {"window": [0, 0, 0], "loads": False, "provisional": False, "nominal": None}
+    saved["learner"] = added | saved["learner"]
+
+
+def _supervise(saved: dict[str, Any], setup: Setup, final: bool) -> None:
+    """Format 4 has the supervisor. A law that was played goes on, as a validated one."""
+    fresh: dict[str, Part] = {
+        "memory": Memory(),
+        "reference": ReferenceModel(),
+        "disturbance": DisturbanceEstimator(),
+        "runaway": RunawayMonitor(),
+        "residuals": ResidualTest(white=True),
+        "baseline": Baseline(),
+        "account": Account(),
+        "region": TrustRegion(),
+        "supervisor": Supervisor(Policy(), None, final, True),
+    }
+    saved |= {new: saved[old] for old, new in _RENAMED.items() if old in saved}
+    for name, part in fresh.items():
+        part.start(setup)
+        saved[name] = saved_state(part) | saved.get(name, {})
+
+    loop, policy, guard, turn = (saved.get(n, {}) for n in ("loop", "policy", "guard", "turn"))
+    supervisor, learned, alone = saved["supervisor"], policy["learned"], policy["adrift"]
+    rests = ~learned & (guard.get("rest_until", 0) > loop["step"])
+    for agents, mode, reason in (
+        (~learned & (loop["step"] > 0), Mode.EXPLORING, Reason.NOT_ADMITTED),
+        (rests, Mode.RECOVERING, Reason.OVER_BUDGET),
+        (learned, Mode.LEARNED, Reason.ADMITTED),
+        (policy["aborted"], Mode.ABORTED, Reason.ALARM),
+        (alone, Mode.NO_BACKUP, Reason.NO_K0 if setup.first_law == "none" else Reason.K0_UNSTABLE),
+    ):
+        supervisor["mode"] = supervisor["mode"].where(~agents, mode)
+        supervisor["reason"] = supervisor["reason"].where(~agents, reason)
+    supervisor |= {"refit_at": loop["review_at"], "exploration": policy["exploration"]}
+    supervisor |= {"since": supervisor["since"] + loop["step"], "tried_law": learned}
+    supervisor |= {"tick": math.inf if final else loop["epoch_end"], "may_learn": ~learned & ~rests}
+    saved["region"]["granted"] = saved["region"]["granted"] + math.inf
+    saved["account"]["validated"] = learned
+    if guard:
+        cost, steps = guard["measured"] * guard["sample"], guard["sample"]
+        saved["baseline"] |= {
+            "sums": torch.stack([cost, steps, 0 * cost, 0 * cost], 1),
+            "steps": steps,
+        }
+        saved["baseline"]["measured_at"] = 0 * steps + loop["step"]
+        saved["account"]["rate"] = supervisor["predicted"] = guard["bar"]
+    # The first row after loading is no new episode, unless it is far larger than the last.
+    saved["account"]["last_error"] = saved["account"]["last_error"] + math.inf
+    loop["misfits"] = [saved["residuals"]["score"] > 0, saved["residuals"]["refuted"]]
+    loop["action"] = None
+    if turn.get("u") is not None:
+        loop["action"] = [turn["u"], turn["u"], 0 * turn["u"], None, turn["aim"], turn["bound"]]

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from .._base._group import Group, fleet_sum
-from ..control._loop import Loop
+from ..control._controller import Controller
+from ..control._modes import Mode, Reason, label
 from ..model._basis import subspace_distance
 
 _TRACED_AGENTS, _TRACED_STEPS = 3, 4000
@@ -87,7 +88,9 @@ def fleet_figures(
         figures["regret/agent_0"], figures["excess_cost/agent_0"] = totals[1:3, 0].tolist()
     if on_K0 is not None:
         figures["agents_on_K0"] = parked
-    shares = controller.learner.shares if isinstance(controller, Loop) else True
+    if isinstance(controller, Controller):
+        figures |= _supervisor_figures(controller, group)
+    shares = controller.learner.shares if isinstance(controller, Controller) else True
     if shares and hasattr(controller, "model"):
         phi = getattr(controller.model, "phi", None)
         figures["rank"] = 0 if phi is None else phi.shape[1]
@@ -97,9 +100,22 @@ def fleet_figures(
     return figures
 
 
+def _supervisor_figures(controller: Controller, group: Group) -> dict[str, float]:
+    """How many agents are in each mode, how many are on K0 for each reason, and the cost ratio."""
+    supervisor = controller._supervisor
+    ratio, reasons = supervisor.cost_ratio(), supervisor.reason[controller.on_K0]
+    counts = supervisor.mode.bincount(minlength=len(Mode)), reasons.bincount(minlength=len(Reason))
+    sums = torch.cat([*counts, ratio.nansum()[None], ratio.isfinite().sum()[None]])
+    *numbers, total, agents = fleet_sum(group, sums).tolist()
+    tags = [f"mode/{label(m)}" for m in Mode] + [f"on_K0/{label(r)}" for r in Reason]
+    figures = dict(zip(tags, numbers, strict=True))
+    del figures["on_K0/no_K0"], figures["on_K0/K0_unstable"], figures["on_K0/admitted"]
+    return figures | ({"cost_ratio/mean": total / agents} if agents else {})
+
+
 def _models_matrices(controller: Any, phi: Tensor | None, truth: Tensor) -> bool:
     """With a feature map, Φ lives in another space than the true basis."""
-    if isinstance(controller, Loop):
+    if isinstance(controller, Controller):
         return controller.setup.features is None and (phi is None or len(phi) == len(truth))
     return phi is None or len(phi) == len(truth)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._base._checks import checked, whole_number
 from .._base._limits import MAX_STEPS, check_numbers
-from ..control._blocks import Blocks
+from ..control._controller import Controller
 from ..model._packing import pack, unpack
 from ._fleet import Fleet
 from ._linear import LinearFleet
@@ -79,8 +79,8 @@ class Simulation:
         self.steps = whole_number("steps", steps, 1, MAX_STEPS)
         self.times = record_times(self.steps) if times is None else list(times)
         self._group, first = None, 0
-        if isinstance(controller, Blocks):
-            self._group, first = controller.setup.group, controller._first_agent
+        if isinstance(controller, Controller):
+            self._group, first = controller.setup.group, controller.setup.first_agent
             if controller.setup.K0.shape != fleet.K0.shape:
                 raise ValueError(
                     f"controller: expected (agents, inputs, states) = {tuple(fleet.K0.shape)} as "
@@ -188,6 +188,9 @@ class Simulation:
         if n > dy:
             rows = torch.cat([whole[..., :dy], whole[..., n : dy - n]], 2)
         taken = controller._observe_block(rows)
+        if not taken:  # the first step is not a linear one
+            self.block = 4
+            return self._step_by_step(1, None)
         # Steps after an alarm are thrown away, so keep blocks short while alarms are frequent.
         wanted = 2 * self.block if taken == planned else max(4, 2 * taken)
         self.block = min(self._longest, wanted)
@@ -213,7 +216,7 @@ def _can_take_blocks(fleet: LinearFleet, controller: Any) -> bool:
     return (
         fleet.input_limits is None
         and not (fleet._wiring is not None and fleet._wiring.rounds)
-        and isinstance(controller, Blocks)
+        and isinstance(controller, Controller)
         and controller._dtype is torch.float64
         and _block_stands_for(controller, "act", "observe")
         and _block_stands_for(fleet, "step")

@@ -3,7 +3,6 @@
 All matrices here have the agent axis, are float64 and have been validated.
 """
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -85,11 +84,11 @@ def _scipy(A: Tensor, B: Tensor, Q: Tensor, R: Tensor) -> Tensor:
 
     solutions = np.full(A.shape, np.nan)
     problems = zip(*(matrix.detach().cpu().numpy() for matrix in (A, B, Q, R)), strict=True)
-    with warnings.catch_warnings(action="ignore"):  # the result is checked instead
+    with np.errstate(all="ignore"):  # the result is checked; `catch_warnings` is not thread-safe
         for agent, problem in enumerate(problems):
             try:
                 solutions[agent] = solve_discrete_are(*problem)
-            except (np.linalg.LinAlgError, ValueError):
+            except (np.linalg.LinAlgError, ValueError, Warning):
                 continue  # stays NaN, and fails the check
     return torch.from_numpy(solutions).to(A)
 

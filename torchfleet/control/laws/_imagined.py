@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._base._linalg import eye_like
-from .._load import LoadTracker
+from .._disturbance import DisturbanceEstimator
 from .._maps import is_affine
 from .._parts import Design, Setup
 from ._planner import Planner
@@ -35,7 +35,7 @@ class Imagining(Planner):
     saved = (*Planner.saved, "squares", "follows", "loads")
 
     def start(self, setup: Setup) -> None:
-        self._load, self._curved = LoadTracker(), not is_affine(setup.features)
+        self._load, self._curved = DisturbanceEstimator(), not is_affine(setup.features)
         self._load.start(setup)
         super().start(setup)
         self.squares, self.follows = torch.zeros_like(self.low), False

@@ -61,16 +61,27 @@ class Law(Part):
         heeds_loads: whether, like a linear law, it is to follow a changing load under `Affine()`.
         bound: (H,) or None: who left the linear law on purpose in the last `act`, to keep a limit
             or to follow a plan. They are not held to that law's cost-to-go.
+        keeps_limits: whether it keeps limits on the state, as K0 does not. It then takes a new set
+            point itself.
+        limited: (H,) or None: whose last plan met such a limit. K0's cost is no measure of that
+            step, so it is not charged.
     """
 
     linear = True
     heeds_loads = False
     bound: Tensor | None = None
+    keeps_limits = False
+    limited: Tensor | None = None
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if "act" in vars(cls) and "linear" not in vars(cls):
             cls.linear = False
+
+    @property
+    def stage_cost(self) -> Callable[[Tensor], Tensor] | None:
+        """From `[error; u]` (H, N, dx + du) to the cost (H, N), if that is not the quadratic."""
+        return None
 
     def design(self, draft: Design) -> Design:
         """`draft` with a law for its model, as from `draft.with_gain(K)`.

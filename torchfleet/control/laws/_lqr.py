@@ -9,7 +9,7 @@ from ...data._psi import psi, unchecked_psi
 from ...solve._affine import affine_terms, descend
 from ...solve._riccati import solve
 from .._maps import is_affine
-from .._parts import Design, Setup
+from .._parts import Design, Saved, Setup
 from ._law import Law, Situation
 
 
@@ -20,7 +20,12 @@ class LQRLaw(Law):
     plus that law's cost-to-go of the state that the whole model predicts.
     """
 
-    saved = ("weights", "P", "p", "doubt", "level", "slopes")
+    weights: Saved[Tensor]
+    P: Saved[Tensor]
+    p: Saved[Tensor]
+    doubt: Saved[Tensor]
+    level: Saved[Tensor]
+    slopes: Saved[Tensor]
 
     def start(self, setup: Setup) -> None:
         super().start(setup)

@@ -2,6 +2,7 @@
 
 import math
 import zlib
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +16,7 @@ from .._maps import is_affine
 from .._parts import Design, Setup
 from ._law import Law, Situation
 from ._lqr import LQRLaw
-from ._objective import Cost
+from ._objective import Cost, stage_cost
 from ._planner import Planner
 from ._quadratic import QuadraticPlanner
 from ._sampling import SamplingPlanner
@@ -55,9 +56,18 @@ class MPCLaw(Law):
         if self._samples:
             self._planner = SamplingPlanner(steps, low, high, self._cost)
         self._planner.start(setup)
+        self.keeps_limits = bool(self._planner.limited[du:].any())
         super().start(setup)
         self._lqr.setup = setup
         self.infeasible, self.unsolved = (setup.K0.new_zeros(agents).long() for _ in range(2))
+
+    @property
+    def stage_cost(self) -> Callable[[Tensor], Tensor] | None:
+        return None if self._cost is None else self._stage_cost
+
+    def _stage_cost(self, z: Tensor) -> Tensor:
+        assert self._cost is not None
+        return stage_cost(self._cost, z, self.setup.K0.shape[2])
 
     def settings(self) -> dict[str, Any]:
         limits = torch.stack([self._planner.low, self._planner.high])[..., self._planner.du :]
@@ -95,12 +105,16 @@ class MPCLaw(Law):
 
     @torch.no_grad()
     def act(self, situation: Situation) -> Tensor:
-        learned, self.bound = situation.learned, None
+        learned, self.bound, self.limited = situation.learned, None, None
         if not learned.any():
             return situation.u
         u, bound, infeasible, solved = self._planner.plan(situation)
         finite = u.isfinite().all(1)
-        self.bound = bound & learned
+        if self.keeps_limits:
+            sides = self._planner.sides.view(len(u), self.horizon, -1)
+            inputs = int(self._planner.limited[: u.shape[1]].sum())
+            self.limited = sides[..., inputs:].any((1, 2)) & learned
+        self.bound = bound & learned if self._samples else self.limited
         self.infeasible = self.infeasible + (infeasible & learned)
         self.unsolved = self.unsolved + (learned & ~(solved & finite))
         planned = ((bound | self._samples) & finite)[:, None]

@@ -1,6 +1,7 @@
 """The default safeguard: adopt a gain only if it is likely to stabilise, then watch it."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,12 +12,8 @@ from ...data._psi import unchecked_psi
 from ...model.bayes._posterior import Posterior
 from ...solve._affine import steady_state
 from ...solve._lyapunov import lyapunov
-from .._parts import Aim, Design, Safeguard, Setup
+from .._parts import Aim, Design, Safeguard, Saved, Setup
 from ._draws import likely_stable, normals
-
-_HOLD = 3  # steps on K0 after an alarm
-_FAR = 25  # times the mean of xᵀPx that the model predicts
-_WILD = 9  # times the squared error that first raises an alarm: about 20 standard deviations
 
 
 class StabilityGate(Safeguard):
@@ -30,10 +27,15 @@ class StabilityGate(Safeguard):
     one again, or for `glitch_rows` rows at most. `discarded` (H,) counts the rows left out.
     """
 
-    saved = (
-        *("probe", "centre", "doubt", "margin", "patience", "strikes", "held_until"),
-        *("streak", "jump", "leniency", "discarded"),
-    )
+    probe: Saved[Tensor]
+    centre: Saved[Tensor]
+    doubt: Saved[Tensor]
+    margin: Saved[Tensor]
+    patience: Saved[Tensor]
+    streak: Saved[Tensor]
+    jump: Saved[Tensor]
+    leniency: Saved[Tensor]
+    discarded: Saved[Tensor]
 
     def __init__(self, confidence: float = 0.9, draws: int = 40, glitch_rows: int = 8) -> None:
         if real_number("confidence", confidence) > 1:
@@ -48,15 +50,23 @@ class StabilityGate(Safeguard):
         # `probe` maps a row to its prediction error and its state, scaled so that 1 is too much.
         self.probe = zeros(agents, n + dx if setup.features is None else size + n + dx, dx + size)
         self.centre, self.doubt = zeros(agents, 1, dx + size), zeros(agents, n, n)
-        self._dx, self._size, self._centred = dx, size, setup.features is not None
-        self._aim: Aim | None = None
-        self.margin, self.strikes, self.held_until = zeros(agents), zeros(agents), zeros(agents)
+        self._dx, self._size = dx, size
+        self.forget()
+        self.margin = zeros(agents)
         self.patience, self.leniency = zeros(agents) + 1, zeros(agents) + 1
         self.streak, self.discarded = zeros(agents).long(), zeros(agents).long()
         self.jump = zeros(agents)  # the error that began the streak, until a second one comes
 
+    def forget(self) -> None:
+        self._centred = self.setup.features is not None
+        self._aim: Aim | None = None
+
+    def settings(self) -> dict[str, Any]:
+        own = {"confidence": self.confidence, "draws": self.draws, "glitch_rows": self.glitch_rows}
+        return super().settings() | own
+
     def admit(self, design: Design) -> Tensor:
-        admitted = design.ok & (self.held_until[design.agents] <= design.step)
+        admitted = design.ok.clone()
         posterior = design.estimate.posterior
         if posterior is None or not len(admitted):
             return admitted
@@ -66,8 +76,6 @@ class StabilityGate(Safeguard):
 
     def arm(self, design: Design, learned: Tensor, exploration: Tensor) -> None:
         agents, posterior = design.agents, design.estimate.posterior
-        if len(agents) == len(self.strikes):
-            self.strikes = (self.strikes - 0.25).clamp(min=0)
         self.probe[agents], self.centre[agents] = 0, 0
         if posterior is None:
             return
@@ -78,7 +86,9 @@ class StabilityGate(Safeguard):
         A, B, K, P = (matrix[learned] for matrix in (design.A, design.B, design.K, design.P))
         pushed = B @ exploration[learned]
         noise = design.noise(posterior.noise[learned]) + pushed @ pushed.mT
-        far = _FAR * diagonal(P @ lyapunov((A + B @ K).mT, noise)).sum(1).clamp(min=1e-300)
+        far = self.setup.thresholds.escape * diagonal(P @ lyapunov((A + B @ K).mT, noise)).sum(
+            1
+        ).clamp(min=1e-300)
         root = psd_root(P) / far.sqrt()[:, None, None]
         columns = dx + torch.arange(root.shape[2], device=root.device)
         self.probe[agents[:, None, None], design.entries[:, None], columns] = root
@@ -106,7 +116,8 @@ class StabilityGate(Safeguard):
             return None
         error, escaping, _ = found
         alarms = (error > self.patience[:, None]) | escaping
-        return alarms if alarms.any() or (error > _WILD).any() or self.streak.any() else None
+        wild = error > self.setup.thresholds.outlier
+        return alarms if alarms.any() or wild.any() or self.streak.any() else None
 
     def discard(self, rows: Tensor, step: int, mask: Tensor | None) -> Tensor | None:
         found = self._look(rows)
@@ -114,7 +125,8 @@ class StabilityGate(Safeguard):
             return None
         # Noise that was judged from few rows may be far larger than it seemed.
         spare = (step + torch.arange(rows.shape[1]).to(rows) - self.doubt.shape[1]).clamp(min=1)
-        error = found[0] / (_WILD * (_WILD * _rare(self._dx)) ** (4 / spare))
+        outlier = self.setup.thresholds.outlier
+        error = found[0] / (outlier * (outlier * _rare(self._dx)) ** (4 / spare))
         raw, spoiled = found[0] * (1 + found[2]), torch.zeros_like(found[1])
         counted = ~spoiled if mask is None else mask
         for t, busy in enumerate((error > 1).any(0).tolist()):
@@ -140,14 +152,11 @@ class StabilityGate(Safeguard):
     def alarm(self, agents: Tensor, step: int, row: Tensor | None) -> Tensor:
         if row is not None:
             flagged = agents.nonzero()[:, 0]
-            error, escaping, _ = (cause[:, 0] for cause in self._causes(row, flagged))
-            # Noise with heavy tails soon stops surprising; a gain that keeps failing waits longer.
+            error = self._causes(row, flagged)[0][:, 0]
+            # Noise with heavy tails soon stops surprising.
             self.patience[flagged] *= 1 + (error > self.patience[flagged])
-            self.strikes[flagged] += escaping
-        hold = _HOLD * 2 ** (self.strikes.ceil() - 1).clamp(0, 40)
-        self.held_until = torch.where(agents, step + hold, self.held_until)
         self.probe[agents, :, self._dx :], self.centre[agents, :, self._dx :] = 0, 0
-        return torch.where(agents, hold, math.inf)
+        return torch.where(agents, self.setup.thresholds.dwell, math.inf).to(self.margin)
 
     def _look(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
         """`_causes` for all agents, but zero for those far from an alarm. None if all is quiet."""

@@ -1,6 +1,7 @@
 """The default schedule: refit as the data grow, and explore as much as ignorance costs."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,7 +11,7 @@ from ..._base._linalg import diagonal, eye_like
 from ...data._transitions import Transitions
 from ...model.bayes._posterior import Posterior
 from ...solve._lyapunov import lyapunov
-from .._parts import Design, Schedule, Setup
+from .._parts import Design, Saved, Schedule, Setup
 
 # What exploration may cost per step, as shares of:
 _BLIND = 0.5  # the first step's motion, before any model
@@ -21,7 +22,7 @@ _AT_MOST = 0.2  # ... but no more than this of the cost of the noise
 # hide. In a long run the share then rises, as far as exploring at that cost would have told:
 _HIDDEN, _WORTH, _PATIENCE = 0.7, 10, 1500  # the most, the slope, and steps to a column
 # With memory a delay must show too, and it hides in other columns than B:
-_ON_K0_WITH_MEMORY, _AT_LEAST = 1.0, 0.1  # the latter falls as the root of the rows to a weight
+_AT_LEAST = 0.1  # falls as the root of the rows to a weight
 
 
 class BalancedSchedule(Schedule):
@@ -31,7 +32,8 @@ class BalancedSchedule(Schedule):
     per step is a share of what the error in B is expected to cost, which balances the two.
     """
 
-    saved = ("level", "first_motion")
+    level: Saved[Tensor]
+    first_motion: Saved[Tensor | None]
 
     def __init__(self, growth: float = 0.15) -> None:
         self.growth = real_number("growth", growth, positive=True)
@@ -39,7 +41,10 @@ class BalancedSchedule(Schedule):
     def start(self, setup: Setup) -> None:
         super().start(setup)
         self.level = setup.K0.new_zeros(len(setup.K0))
-        self.first_motion: Tensor | None = torch.zeros_like(self.level)
+        self.first_motion = torch.zeros_like(self.level)
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {"growth": self.growth}
 
     def epoch_end(self, epoch: int, step: int) -> int:
         return step + max(1, math.floor(self.growth * step))
@@ -93,8 +98,7 @@ class BalancedSchedule(Schedule):
         if len(design.entries) > dx:
             floor = _AT_LEAST * min(1, len(design.entries) / design.step) ** 0.5
             level = level.maximum(floor * noise_cost)
-        share = _ON_K0_WITH_MEMORY if any(self.setup.window) else _ON_K0
-        level = torch.where(learned, level, share * noise_cost)
+        level = torch.where(learned, level, _ON_K0 * noise_cost)
         return _shaped(curvature, level * posterior.informed)
 
 

@@ -13,6 +13,7 @@ from ..._base._random import check_seed
 from ...sim._fleet import Fleet
 from ...sim._linear import LinearFleet
 from .._runs import Outcome, new_run, progress
+from ..population import _study
 from ._controllers import Maker, maker
 from ._report import report
 from ._summary import compare
@@ -22,6 +23,7 @@ CONTROLLERS = ("default", "independent", "ce", "thompson", "optimism", "oracle")
 _QUICK_FLEETS = ("cartpole", "aircraft", "thermal", "laplacian")
 _FLEETS = (*_QUICK_FLEETS, "large_transient", "motors", "random", "unrelated")
 _AGENTS = 20
+_POPULATION_STEPS = 50, 20_000  # a case keeps all its rows
 _MOST_CONTROLLERS, _MOST_CASES, _MOST_SEEDS = 20, 64, 1000
 
 Source = str | os.PathLike[str] | Fleet | Callable[[int, int], Fleet]
@@ -38,6 +40,7 @@ def bench(
     quick: bool = False,
     jobs: int | None = 1,
     logdir: str | os.PathLike[str] = "logs",
+    population: int | None = None,
 ) -> Outcome:
     """Run every controller on every fleet, in the same noise, and compare each with the first.
 
@@ -55,7 +58,21 @@ def bench(
         jobs: how many processes work; None is one a core, at most 8. With more than one, call this
             under `if __name__ == "__main__":`, and pass only functions that can be imported.
         logdir: the folder in which the run's own folder is made.
+        population: in place of `fleets`, so many random machines, one for each seed from `seed` on.
+            Each agent is compared with its own K0. The defaults become `default`, `lqg` and `mpc`
+            over 600 steps. A function gets only `K0`, `Q`, `R`, `input_limits` and `agents`.
     """
+    if population is not None:
+        if quick or any(given is not None for given in (fleets, agents, seeds)):
+            raise ValueError(
+                "--population: expected no --fleets, --agents, --seeds or --quick beside it, as it "
+                "draws its own cases"
+            )
+        seeds = whole_number("--population", population, 1, _MOST_SEEDS)
+        steps = whole_number(
+            "--steps", _study.STEPS if steps is None else steps, *_POPULATION_STEPS
+        )
+        controllers = _study.CONTROLLERS if controllers == CONTROLLERS else controllers
     steps = (1000 if quick else 2000) if steps is None else steps
     steps = whole_number("--steps", steps, 1, MAX_STEPS)
     seeds = (4 if quick else 10) if seeds is None else seeds
@@ -69,6 +86,16 @@ def bench(
         elif not callable(player):
             found = type(player).__name__
             raise ValueError(f"controllers: expected a function of (fleet, seed), found {found}")
+    if population is not None:
+        workers = min(workers, seeds)
+        for name, player in players.items():
+            if player in ("oracle", "paper"):
+                raise ValueError(
+                    f"--controllers: expected no {player}, as it needs a fleet's truth"
+                )
+            if workers > 1:
+                check_portable(name, player)
+        return _study.study(players, range(numbers[0], numbers[-1] + 1), steps, workers, logdir)
     if fleets is None:
         fleets = _QUICK_FLEETS if quick else _FLEETS
     sources, sizes = _labelled("--fleets", fleets, _MOST_CASES), _sizes(agents)

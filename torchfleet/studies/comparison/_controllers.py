@@ -17,6 +17,7 @@ from torch import Tensor
 from ..._base._checks import real_number
 from ...control import DecayingSchedule, OptimisticLaw, ThompsonLaw
 from ...control._adaptive import AdaptiveLQG, AdaptiveLQR
+from ...control._mpc import AdaptiveMPC
 from ...sim._fleet import Fleet
 from .._oracle import oracle
 
@@ -28,7 +29,7 @@ _BASELINES: dict[str, Callable[..., dict[str, Any]]] = {
     "optimism": lambda *setting: {"law": OptimisticLaw(*setting), "schedule": DecayingSchedule(0)},
 }
 _OURS = {"default": "", "independent": "-alone", "lqg": "-lqg", "lqg-alone": "-lqg-alone"}
-_NAMES = (*_OURS, *_BASELINES, "oracle", "paper", "K0")
+_NAMES = (*_OURS, "mpc", *_BASELINES, "oracle", "paper", "K0")
 _BASELINE = re.compile(rf"({'|'.join(_BASELINES)})((?:-lqg)?(?:-alone)?)(?:=(.*))?")
 
 
@@ -40,6 +41,8 @@ def maker(name: str, steps: int) -> Maker:
         kind, variant, text = match.groups()
         setting = () if text is None else (_number(name, text),)
         return partial(_adaptive, variant, lambda: _BASELINES[kind](*setting) | {"guard": False})
+    if name == "mpc":
+        return lambda fleet, seed: _build(AdaptiveMPC, fleet, seed)
     if name == "oracle":
         return lambda fleet, seed: oracle(fleet, seed, **_options(fleet))
     if name == "paper":
@@ -70,7 +73,12 @@ def _options(fleet: Fleet) -> dict[str, Any]:
 def _adaptive(variant: str, parts: Callable[[], dict[str, Any]], fleet: Fleet, seed: int) -> Any:
     kind = AdaptiveLQG if "-lqg" in variant else AdaptiveLQR
     make: Callable[..., Any] = kind.independent if "-alone" in variant else kind
-    return make(fleet.K0, fleet.Q, fleet.R, seed=seed, **_options(fleet), **parts())
+    return _build(make, fleet, seed, **parts())
+
+
+def _build(make: Callable[..., Any], fleet: Fleet, seed: int, **parts: Any) -> Any:
+    options = _options(fleet) | parts
+    return make(fleet.K0, fleet.Q, fleet.R, seed=seed, agents=fleet.agents, **options)
 
 
 def _paper(steps: int, fleet: Fleet, seed: int) -> AdaptiveLQR:

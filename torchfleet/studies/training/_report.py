@@ -32,7 +32,7 @@ def summarise(simulation: Simulation, group: Group) -> dict[str, Any]:
     worst = torch.zeros(count, dtype=torch.float64)
     worst[place] = simulation.totals[2].max()
     final = figures[-1] | {"excess_cost/worst": fleet_sum(group, worst).max().item()}
-    curves = {tag: [row[tag] for row in figures] for tag in figures[-1]}
+    curves = {tag: [row[tag] for row in figures] for tag in figures[-1] if tag in figures[0]}
     return {"final": final, "times": simulation.times, "curves": curves}
 
 

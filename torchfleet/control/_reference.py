@@ -8,8 +8,8 @@ from .._base._checks import ArrayLike, checked
 from .._base._linalg import eye_like
 from ..solve._affine import affine_terms, steady_state
 from ..solve._tracking import Tracking
-from ._load import LoadTracker
-from ._parts import Aim, Design, Part, Setup
+from ._disturbance import DisturbanceEstimator
+from ._parts import Aim, Design, Part, Saved, Setup
 from .laws._law import Course
 
 _CAUTION = 10  # times the expected cost of the error in B, which the twin's inputs pay
@@ -24,7 +24,7 @@ def as_preview(reference: ArrayLike, like: Tensor) -> Tensor:
     return (preview if preview.ndim == 3 else preview.expand(agents, dx)[:, None]).detach().clone()
 
 
-class Follower(Part):
+class ReferenceModel(Part):
     """Runs a twin of each agent's model along the reference. The law steers towards the twin.
 
     Attributes:
@@ -33,14 +33,19 @@ class Follower(Part):
         lag: (H, ds) the twin's distance from rest; `expected` (H, dx) is the reference it is for.
     """
 
-    saved = ("model", "entries", "known", "lag", "expected", "_next", "doubt")
+    model: Saved[list[Tensor]]
+    entries: Saved[Tensor]
+    known: Saved[Tensor]
+    lag: Saved[Tensor]
+    expected: Saved[Tensor]
+    _next: Saved[tuple[Tensor, Tensor] | None]
+    doubt: Saved[Tensor]
 
     def __init__(self) -> None:
-        self.load = LoadTracker()
+        self.disturbance = DisturbanceEstimator()
 
     def start(self, setup: Setup) -> None:
         super().start(setup)
-        self._next: tuple[Tensor, Tensor] | None = None
         self._reset(torch.arange(setup.K0.shape[2], device=setup.K0.device))
 
     def _reset(self, entries: Tensor) -> None:
@@ -103,7 +108,7 @@ class Follower(Part):
     def present_load(self) -> Tensor:
         """(H, dx) what the model is expected to miss in the next step."""
         _, reader, factor = self._derive()
-        return (factor @ self.load.estimate(reader)[..., None])[..., 0]
+        return (factor @ self.disturbance.estimate(reader)[..., None])[..., 0]
 
     def course(self, reference: Tensor, fresh: Tensor | None, steps: int) -> Course:
         return self._course(reference, fresh, steps)[0]
@@ -121,7 +126,7 @@ class Follower(Part):
         return torch.where(self.known, cost / (P[:, :dx, :dx] * noise).sum((1, 2)), 0)
 
     def observe(self, row: Tensor, mask: Tensor | None) -> Tensor:
-        """Move on by the step `row` (H, 1, size + du + dx). Returns as `LoadTracker.observe`."""
+        """Move on by the step `row` (H, 1, size + du + dx). Returns whose load has jumped."""
         if self._next is None:
             self.expected = torch.full_like(self.expected, torch.nan)
         else:
@@ -129,7 +134,9 @@ class Follower(Part):
         counted = self.known if mask is None else self.known & mask[:, 0]
         inputs = self.setup.state_size + torch.arange(self.setup.R.shape[1]).to(self.entries)
         errors = self.doubt, torch.cat([self.entries, inputs])
-        return self.load.observe(pad(row, (0, 1), value=1.0), self._derive()[1], counted, *errors)
+        return self.disturbance.observe(
+            pad(row, (0, 1), value=1.0), self._derive()[1], counted, *errors
+        )
 
     def _course(self, reference: Tensor, fresh: Tensor | None, steps: int) -> tuple[Course, Tensor]:
         tracking, load = self._derive()[0], self.present_load()

@@ -16,7 +16,7 @@ _STILL, _LOUDER = (
 )  # the cost of the first kick at a plant that has not moved, and its growth
 
 
-def kicks(setup: Setup, motion: Tensor, step: int) -> Tensor:
+def excitation(setup: Setup, motion: Tensor, step: int) -> Tensor:
     """(H, du, du) exploration that shows what the inputs do before the state has run away.
 
     Args:

@@ -7,37 +7,29 @@ import torch
 from torch import Tensor
 
 from ..._base._checks import name_agents
-from ..._base._group import fleet_sum
-from .._parts import Part, Setup
+from .._parts import Part, Saved, Setup
 
 _FIRST = 16  # rows that show how large an agent's steps are
-_RUNAWAY, _ROWS = 1e6, 8  # times those steps, and for how many rows
-# Growth of the squared step on K0 that makes a fleet or one agent suspect, and that is proof:
-_TOGETHER, _ALONE, _CERTAIN = 4, 1e3, 1e8
-_EXPLAINED_TOGETHER, _EXPLAINED = 20, 300  # times the noise, for a model of a step to be believed
+_ROWS = 8  # for which a state must run away
+_EXPLAINED = 300  # times the noise, for a model of a step to be believed
 
 
-class Watchdog(Part):
+class RunawayMonitor(Part):
     """Follows the size of each agent's steps, `x_next - x`, with no model.
 
     Attributes:
         motion: (H, dx) the mean square of the first steps.
         growth: (H,) the logarithm of how far the steps have lately grown on K0.
-        epidemic: the step until which every K0 is in doubt, as most agents' steps grew; or 0.
     """
 
-    saved = (
-        "motion",
-        "rows",
-        "far",
-        "warned",
-        "last",
-        "peak",
-        "growth",
-        "looked",
-        "rising",
-        "epidemic",
-    )
+    motion: Saved[Tensor]
+    rows: Saved[Tensor]
+    far: Saved[Tensor]
+    warned: Saved[bool]
+    last: Saved[Tensor]
+    peak: Saved[Tensor]
+    growth: Saved[Tensor]
+    looked: Saved[int]
 
     def start(self, setup: Setup) -> None:
         super().start(setup)
@@ -45,7 +37,6 @@ class Watchdog(Part):
         self.motion, self.last, self.rows = zeros(agents, dx), zeros(agents, dx), zeros(agents, 1)
         self.far, self.warned = zeros(agents), False
         self.peak, self.growth, self.looked = zeros(agents), zeros(agents), 0
-        self.rising, self.epidemic = zeros(agents).bool(), 0
 
     def observe(self, x: Tensor, x_next: Tensor) -> None:
         """Take in rows (H, T, dx), of which those that do not count are zero."""
@@ -57,7 +48,7 @@ class Watchdog(Part):
             total = self.motion * self.rows + torch.where(moved, squares, 0).sum(1)
             self.rows = self.rows + moved.sum(1)
             self.motion = total / self.rows.clamp(min=1)
-        limit = _RUNAWAY**2 * self.motion.amax(1)
+        limit = self.setup.thresholds.runaway**2 * self.motion.amax(1)
         beyond = self.last.square().amax(1) > limit
         if self.warned or not (beyond.any() or self.far.any()):
             return
@@ -84,19 +75,6 @@ class Watchdog(Part):
         usual = min(math.log(2), 3 * math.log(step / max(1, self.looked)))
         self.growth = (self.growth + record.log() - usual).clamp(min=0) * on_K0
         self.peak, self.looked = torch.fmax(self.peak, size), step
-        self.rising = (self.growth > math.log(_TOGETHER)) & (record > 1.3)
-        if self.epidemic:
-            noise = size / _EXPLAINED_TOGETHER * on_K0
-        else:
-            noise = size / _EXPLAINED * (self.growth > math.log(_ALONE))
-        return noise, self.growth > math.log(_CERTAIN)
-
-    def compare(self, step: int) -> None:
-        """At the end of an epoch, in every process: a fault that many share needs less proof.
-
-        A stable loop's transient may grow for as many steps as there are states.
-        """
-        rising, agents = fleet_sum(self.setup.group, self.rising.sum()), self.setup.fleet_size
-        if step >= self.last.shape[1] and agents > 2 and 3 * rising > agents:
-            self.epidemic = 3 * step
-        self.epidemic *= step <= self.epidemic
+        rules = self.setup.thresholds
+        noise = size / _EXPLAINED * (self.growth > math.log(rules.suspect_growth))
+        return noise, self.growth > math.log(rules.certain_growth)

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ._parts import Part, Setup
+from ._parts import Part, Saved, Setup
 
 _GUESSES = 6
 _HAZARD = 1e-3  # the chance that the load jumps in a step
@@ -13,19 +13,23 @@ _SETTLED = 5  # rows in which a jump is measured, and for which the load before 
 _JUMP, _AT_FIRST = 9.0, 0.01  # variances, in those of the noise
 
 
-class LoadTracker(Part):
+class DisturbanceEstimator(Part):
     """Takes the load to be constant between jumps, and weighs guesses at when it last jumped.
 
     So it averages over all steps while nothing changes, and follows a large jump in one. A guess
     keeps the sum of its rows, not of their errors, so it outlasts a refit.
     """
 
-    saved = ("sums", "counts", "spreads", "scores", "last", "since")
+    sums: Saved[Tensor | None]
+    counts: Saved[Tensor]
+    spreads: Saved[Tensor]
+    scores: Saved[Tensor]
+    last: Saved[Tensor | None]
+    since: Saved[Tensor]
 
     def start(self, setup: Setup) -> None:
         super().start(setup)
-        self.sums: Tensor | None = None
-        self.last: Tensor | None = None
+        self.sums = self.last = None
         self.counts = self.spreads = self.scores = setup.K0.new_zeros(0)
         self.since = setup.K0.new_full((len(setup.K0),), math.inf)
 
@@ -93,3 +97,6 @@ class LoadTracker(Part):
         assert self.sums is not None
         variances = self.spreads / (1 + self.counts * self.spreads)
         return self.sums @ reader * variances, variances
+
+
+LoadTracker = DisturbanceEstimator  # as pickles of version 0.2.0 name it

@@ -1,0 +1,220 @@
+"""The promise on everyday machines, the account's arithmetic, and what a user is told."""
+
+import copy
+import threading
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from plants import Fixed, carts, drive, late, made
+from reference import Recorder
+
+from torchfleet import AdaptiveLQG, AdaptiveLQR, AdaptiveMPC, LinearFleet, fleets, lqr, simulate
+from torchfleet.control import BalancedSchedule, Safeguard, StabilityGate
+
+CARTS = carts()
+STRENGTH = np.array([[0.85], [1.0], [1.15]])
+
+
+def slewed_axis(t, x, asked, last):
+    u = last + np.clip(asked - last, -0.08, 0.08)
+    return x + np.hstack([0.1 * x[:, 1:], 0.1 * STRENGTH * u]), u
+
+
+def sticky_axis(t, x, u, last):
+    speed = x[:, 1:] + 0.1 * STRENGTH * (u - 0.15 * np.sign(x[:, 1:]))
+    stuck = (abs(u) < 0.25) & (speed * x[:, 1:] <= 0)
+    return np.hstack([x[:, :1] + 0.1 * speed * ~stuck, speed * ~stuck]), u
+
+
+def unpowered_axis(t, x, u, last):
+    return x + np.hstack([0.1 * x[:, 1:], 0.1 * STRENGTH * u * (t >= 80)]), u
+
+
+def run_axis(plant, make):
+    """Each agent's cost and peak error, for a set point that hops between 0 and 1."""
+    K0, Q, R = np.array([[-0.5, -1.1]]), np.diag([1, 0.1]), np.array([[0.01]])
+    controller = make and make(K0, Q, R, agents=3, input_limits=3, solver="doubling")
+    noise = np.random.default_rng(0).normal(0, 1e-3, (401, 3, 2))
+    x, u, errors, effort = np.zeros((3, 2)), np.zeros((3, 1)), [], 0
+    for t in range(400):
+        goal, y = np.array([t // 90 % 2, 0.0]), x + noise[t]
+        asked = controller.act(y, goal).numpy() if make else (y - goal) @ K0.T
+        x, u = plant(t, x, asked, u)
+        if make:
+            controller.observe(y, u, x + noise[t + 1])
+        errors.append((y - goal) ** 2 @ Q.diagonal())
+        effort = effort + 0.01 * u[:, 0] ** 2
+    return np.sum(errors, 0) + effort, np.max(errors, 0) ** 0.5
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("make", [AdaptiveLQR, AdaptiveLQG, AdaptiveMPC])
+@pytest.mark.parametrize("plant", [slewed_axis, sticky_axis, unpowered_axis])
+def test_a_faulty_actuator_costs_little_more_than_on_K0(plant, make):
+    cost, peak = np.divide(run_axis(plant, make), run_axis(plant, None))
+    assert cost.max() < 1.5 and peak.max() < 3
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_smaller_budget_costs_less_where_learning_fails():
+    fleet = late(4, agents=10)
+    timid = simulate(fleet, Fixed(fleet.K0), 600).cost[:, -1]
+    small, large = (
+        (simulate(fleet, made(AdaptiveLQR, fleet, budget=b), 600).cost[:, -1] / timid).max()
+        for b in (0.03, 3)
+    )
+    assert small < 1.5 and small < large - 0.1
+
+
+@pytest.mark.parametrize("budget", [0, -1, float("nan"), float("inf"), "0.1", None, True])
+def test_a_bad_budget_is_refused(budget):
+    with pytest.raises(ValueError, match="^budget: expected a positive number"):
+        made(AdaptiveLQG, CARTS, budget=budget)
+
+
+def test_the_cusum_is_that_of_a_plain_loop():
+    account = made(AdaptiveLQR, CARTS)._account
+    rows = torch.randn(6, 40, 5, generator=torch.Generator().manual_seed(0)).double()
+    account.rate, account.credit = torch.linspace(0, 5, 6).double(), torch.arange(6.0).double()
+    bill, sums = account.bill(rows, None), np.zeros(6)
+    for t, (x, v, u, *_) in enumerate(rows.permute(1, 2, 0).numpy()):
+        sums = np.maximum(sums + x**2 + v**2 + 0.01 * u**2 - np.linspace(0, 5, 6), -np.arange(6))
+        np.testing.assert_allclose(bill.cusum[:, t], sums, atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_blocks_and_steps_agree_through_failed_trials():
+    fleet = late(2)
+    blocks, steps = made(AdaptiveLQR, fleet), made(AdaptiveLQR, fleet)
+    costs = [simulate(fleet, each, 300).cost for each in (blocks, Recorder(steps))]
+    torch.testing.assert_close(*costs)
+    assert blocks.status().iloc[:, :3].equals(steps.status().iloc[:, :3])
+    assert blocks._supervisor.stopped.any()
+
+
+def test_status_follows_an_agent_from_its_start_to_its_law():
+    controller = made(AdaptiveLQR, CARTS)
+    table = controller.status()
+    assert list(table) == ["mode", "reason", "since", "cost_ratio"] and len(table) == 6
+    assert table.iloc[0].tolist() == ["exploring", "no_model", 0, 1.0]
+    simulate(CARTS, controller, 600)
+    table = controller.status()
+    assert (table["mode"] == "learned").all() and (table.reason == "admitted").all()
+    assert table.since.between(1, 300).all() and (table.cost_ratio < 0.8).all()
+    alone = AdaptiveLQR(None, CARTS.Q, CARTS.R, agents=6).status()
+    assert (alone["mode"] == "no_backup").all() and alone.cost_ratio.isna().all()
+
+
+def test_an_agent_that_cannot_beat_K0_says_so_once_and_knows_what_it_paid():
+    fleet = late(3, agents=1)
+    controller = made(AdaptiveLQR, fleet)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        paid = simulate(fleet, controller, 3000).cost[0, -1]
+    assert sum("does not beat K0 for agent 0" in str(each.message) for each in caught) == 1
+    ratio = paid / simulate(fleet, Fixed(fleet.K0), 3000).cost[0, -1]
+    assert controller.status().cost_ratio[0] == pytest.approx(ratio.item(), abs=0.25)
+
+
+def test_an_actuator_that_changes_the_law_s_input_stops_it():
+    controller = made(AdaptiveLQR, CARTS)
+    x = drive(CARTS, controller, 200)[:, -1]
+    u = controller.act(x)
+    u[0] += 20
+    controller.observe(x, u, CARTS.step(x, u))
+    assert controller.on_K0.tolist() == [True] + [False] * 5
+    assert controller.status().iloc[0, :3].tolist() == ["recovering", "actuator", 201]
+
+
+def test_loading_into_a_controller_that_has_moved_on_is_like_loading_into_a_new_one():
+    used, new = made(AdaptiveLQR, CARTS), made(AdaptiveLQR, CARTS)
+    x = drive(CARTS, used, 150)[:, -1]
+    state = used.state_dict()
+    drive(CARTS, used, 40, x, lambda t: [0.1 * t, 1.0])
+    for each in (used, new):
+        each.load_state_dict(state)
+    assert drive(CARTS, used, 50, x).equal(drive(CARTS, new, 50, x)) and not used.on_K0.any()
+
+
+@pytest.mark.parametrize(
+    ("options", "name"),
+    [
+        ({"budget": 0.1}, "budget"),
+        ({"guard": False}, "guard"),
+        ({"safeguard": StabilityGate(confidence=0.5)}, "confidence"),
+        ({"schedule": BalancedSchedule(0.5)}, "growth"),
+    ],
+)
+def test_a_state_with_other_settings_is_refused_by_name(options, name):
+    state = made(AdaptiveLQR, CARTS, **copy.deepcopy(options)).state_dict()
+    with pytest.raises(ValueError, match=f"^state: expected .* {name} "):
+        made(AdaptiveLQR, CARTS).load_state_dict(state)
+
+
+def test_the_paper_s_state_with_another_first_epoch_is_refused():
+    first, second = (
+        AdaptiveLQR.paper(CARTS.K0, CARTS.Q, CARTS.R, 2, 100, first_epoch=n) for n in (30, 10)
+    )
+    with pytest.raises(ValueError, match="first_epoch 10, found 30"):
+        second.load_state_dict(first.state_dict())
+
+
+def test_a_safeguard_that_admits_nobody_is_obeyed_without_K0():
+    class Nobody(Safeguard):
+        def admit(self, design):
+            return torch.zeros_like(design.ok)
+
+    controller = AdaptiveLQR(None, CARTS.Q, CARTS.R, agents=6, safeguard=Nobody())
+    drive(CARTS, controller, 40)
+    assert controller.model is not None and not controller.K.any()
+
+
+def test_each_K0_that_is_given_up_is_reported():
+    A, ones = torch.tensor([2.0, 0.5]).view(2, 1, 1), torch.ones(2, 1, 1)
+    fleet = LinearFleet(
+        A, ones, [[1.0]], [[1.0]], 0.1, -0.3 * ones, changes={60: (0 * A + 2, ones)}, check_K0=False
+    )
+    controller = AdaptiveLQR(0 * ones, fleet.Q, fleet.R, safeguard=StabilityGate(1.0))
+    controller.safeguard.admit = lambda design: design.ok & (design.agents == 0)
+    with pytest.warns(RuntimeWarning) as caught:
+        simulate(fleet, controller, 250)
+    told = [str(w.message)[:34] for w in caught if "K0 does not" in str(w.message)]
+    assert "K0 does not stabilise agent 1: the" in told
+    assert controller.status().reason[1] == "K0_unstable"
+
+
+def test_scipy_s_solver_on_another_thread_swallows_no_warning(monkeypatch):
+    inside, warned = threading.Event(), threading.Event()
+
+    def slow(A, *others):
+        inside.set()
+        warned.wait(10)
+        return np.eye(len(A))
+
+    monkeypatch.setattr("scipy.linalg.solve_discrete_are", slow)
+    problem = CARTS.A[:1], CARTS.B[:1], CARTS.Q[:1], CARTS.R[:1]
+    worker = threading.Thread(target=lqr, args=problem, kwargs={"solver": "scipy", "throw": False})
+    with pytest.warns(UserWarning, match="mine"):
+        worker.start()
+        assert inside.wait(10)
+        warnings.warn("mine", stacklevel=1)
+        warned.set()
+        worker.join()
+
+
+def test_modes_reasons_and_the_cost_ratio_go_to_tensorboard():
+    scalars = {}
+
+    class Writer:
+        def add_scalar(self, tag, value, step):
+            scalars[tag] = value
+
+    fleet = fleets.thermal(10)
+    controller = made(AdaptiveLQR, fleet)
+    simulate(fleet, controller, 12, writer=Writer())
+    table = controller.status()
+    assert scalars["cost_ratio/mean"] == pytest.approx(table.cost_ratio.mean())
+    assert scalars["mode/learned"] == (table["mode"] == "learned").sum()
+    reasons = sum(value for tag, value in scalars.items() if tag.startswith("on_K0/"))
+    assert reasons == controller.on_K0.sum()

@@ -1,0 +1,246 @@
+"""What each agent has paid, against what it would have paid on K0. It needs no model."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ._baseline import Baseline
+from ._cost import StageCost
+from ._parts import Part, Saved, Setup
+
+
+class Bill(NamedTuple):
+    """(H, T) each: the cost of some steps, of the error after them, and the CUSUM statistic."""
+
+    cost: Tensor
+    error: Tensor
+    cusum: Tensor
+
+
+class Account(Part):
+    """Charges each step to K0, to exploration or to the learned law, and says when a trial is over.
+
+    Steps are summed over a period, which `close` enters in the ledger. Attributes are (H,).
+
+    Attributes:
+        ledger: (H, 3, 4) for the three payers: their cost, their steps, and what was expected of K0
+            for those steps and for their demand.
+        rate, multiple: K0's cost for a step and for a demand, to which the present trial is held.
+        cusum, threshold, credit: the sum of the cost beyond that; where it ends the trial; and how
+            far it may fall below zero, for a transient that is still to be paid.
+        ceiling: the cost of an error that ends the trial.
+        level: the mean cost of the last period.
+        validated: whose model has passed its tests, and so earns a larger advance.
+        demand, reference: (H, dx) the jumps as far as they have faded, and the last reference.
+    """
+
+    ledger: Saved[Tensor]
+    rate: Saved[Tensor]
+    multiple: Saved[Tensor]
+    cusum: Saved[Tensor]
+    threshold: Saved[Tensor]
+    credit: Saved[Tensor]
+    ceiling: Saved[Tensor]
+    level: Saved[Tensor]
+    validated: Saved[Tensor]
+    demand: Saved[Tensor]
+    reference: Saved[Tensor]
+    last_error: Saved[Tensor]
+    # The open period
+    clock: Saved[int]
+    opened: Saved[Tensor]  # on that clock, and later by each step that was not charged
+    spent: Saved[Tensor]
+    demanded: Saved[Tensor]
+    promised: Saved[Tensor]  # for jumps, on a model's word
+    highest: Saved[Tensor]  # of the demand
+
+    def __init__(self, cost: Callable[[Tensor], Tensor] | None = None) -> None:
+        self._own_cost, self.baseline = cost, Baseline()
+
+    def start(self, setup: Setup) -> None:
+        super().start(setup)
+        (agents, _, dx), zeros = setup.K0.shape, setup.K0.new_zeros
+        self.ledger, self.validated, self.clock = zeros(agents, 3, 4), zeros(agents).bool(), 0
+        self.rate = self.cusum = self.credit = self.level = self.last_error = zeros(agents)
+        self.opened = self.spent = self.demanded = self.promised = self.highest = zeros(agents)
+        self.multiple = self.rate
+        self.demand = self.reference = zeros(agents, dx)
+        self.threshold = self.ceiling = zeros(agents) + math.inf
+        self.forget()
+
+    def forget(self) -> None:
+        self.cost = StageCost(self.setup, self._own_cost)
+        self._decay = math.exp(-1 / self.setup.thresholds.settling)
+        self._span = 1 / (1 - self._decay**2)  # the sum of a fading jump's costs, over its first
+        self._fading, self._follows = bool(self.demand.any()), bool(self.reference.any())
+
+    # Jumps
+
+    def jump(self, x: Tensor, reference: Tensor | None, fresh: Tensor | None) -> Tensor | None:
+        """(H, dx) the change of the error that no law caused; None if there is none."""
+        same = not self._follows if reference is None else reference.equal(self.reference)
+        if same and fresh is None:
+            return None
+        reference = torch.zeros_like(x) if reference is None else reference
+        if fresh is None:
+            return self.reference - reference
+        # A gap in the rows is no jump, so only the growth of the error counts.
+        growth = 1 - (self.last_error / self.cost.of_error(x - reference)).sqrt()
+        restart = (x - reference) * growth.nan_to_num(0.0).clamp(min=0)[:, None]
+        return restart.where(fresh[:, None], self.reference - reference)
+
+    def is_novel(self, jump: Tensor) -> Tensor:
+        known = self.baseline.largest.maximum(self.baseline.peak).maximum(self.rate)
+        return self.cost.of_error(self.demand + jump) > self.setup.thresholds.novelty * known
+
+    def add_jump(self, jump: Tensor, promised: Tensor, reference: Tensor) -> None:
+        """Credit what K0 would pay for it, or the cost that a model has `promised` (H,)."""
+        after = self.demand + jump
+        old, new, own = map(self.cost.of_error, (self.demand, after, jump))
+        credit = self.multiple * self._span * (new - old)
+        more = (promised.minimum(self._span * own) - credit.clamp(min=0)).clamp(min=0)
+        self.credit, self.cusum = self.credit + credit + more, self.cusum - credit - more
+        self.promised, self.highest = self.promised + more, self.highest.maximum(new)
+        self.demand, self.reference = after, reference
+        self._fading, self._follows = bool(after.any()), bool(reference.any())
+        self.ceiling = self.ceiling.maximum(self.setup.thresholds.peak * own)
+        self.baseline.peak = self.baseline.peak.maximum(
+            own * (self.threshold.isfinite() | (promised > 0))
+        )
+
+    # Steps
+
+    def bill(self, rows: Tensor, charged: Tensor | None) -> Bill:
+        """For the next `rows`, measured from the reference, of those `charged` (H,), or all."""
+        cost, error = self.cost.of_rows(rows)
+        sums, floor = cost - self.rate[:, None], self.credit.neg().clamp_(max=0)[:, None]
+        if charged is not None:
+            cost, sums = cost * charged[:, None], sums * charged[:, None]
+        if rows.shape[1] == 1:
+            return Bill(cost, error, sums.add_(self.cusum[:, None]).clamp_(min=floor))
+        sums = sums.cumsum_(1)
+        return Bill(
+            cost, error, sums + (floor - sums.cummin(1).values).maximum(self.cusum[:, None])
+        )
+
+    def overruns(self, bill: Bill) -> Tensor | None:
+        """(H, T, 2) where the steps pass the threshold, and the ceiling; None if nowhere."""
+        over = bill.cusum > self.threshold[:, None], bill.error > self.ceiling[:, None]
+        return torch.stack(over, 2) if over[0].any() or over[1].any() else None
+
+    def charge(
+        self, bill: Bill, charged: Tensor | None, measuring: Tensor | None, wild: Tensor | None
+    ) -> None:
+        """Enter the `bill`. `wild` (H, T) rows may be a sensor's fault, so their cost is capped."""
+        cost, error, steps = bill.cost, bill.error, bill.cost.shape[1]
+        if wild is not None:
+            cost, error = cost.minimum(self._ceiling()[:, None]).where(wild, cost), error * ~wild
+        self.spent, self.cusum = self.spent + cost.sum(1), bill.cusum[:, -1]
+        self.clock += steps
+        if charged is None:
+            self.last_error = error[:, -1]
+        else:
+            self.last_error = error[:, -1].where(charged, self.last_error)
+            self.opened = self.opened + steps * ~charged
+        if measuring is not None:
+            self.baseline.peak = self.baseline.peak.maximum(error.amax(1) * measuring)
+        if self._fading:
+            fade = self._decay**steps
+            demand = self.cost.of_error(self.demand) * (self._span * (1 - fade**2))
+            self.demanded = self.demanded + (demand if charged is None else demand * charged)
+            self.demand = self.demand * fade
+
+    # Periods and trials
+
+    def close(self, due: Tensor, payer: Tensor, exploring: Tensor, now: int) -> Tensor:
+        """End the period of those `due` (H,), at the cost of `payer` (H,), a row of the ledger.
+
+        Returns (H,) its cost over the baseline's.
+        """
+        period = self.spent, self.clock - self.opened, self.demanded, self.promised
+        cost, steps, demand, promised = torch.stack(period) * due
+        expected = self.rate * steps, self.multiple * demand + promised
+        entry = torch.stack([cost, steps, *expected], 1)[:, None]
+        self.ledger = self.ledger.scatter_add(1, payer[:, None, None].expand(-1, 1, 4), entry)
+        self.level = (cost / steps).where(steps > 0, self.level)
+        measured, exploring = (payer == 0) & (steps > 0), exploring & (payer == 1) & (steps > 0)
+        if measured.any():
+            self.baseline.measure(measured, cost, steps, demand, now)
+            self.baseline.largest = self.baseline.largest.maximum(self.highest * measured)
+        if exploring.any():
+            self.baseline.bound(exploring, self.level)
+        sums = torch.stack([self.spent, self.demanded, self.promised, self.highest]) * ~due
+        self.spent, self.demanded, self.promised, self.highest = sums
+        self.opened = self.opened.where(~due, self.clock)
+        self.credit = self.credit * self._decay**steps
+        if self._fading:  # so that steps are spared the work
+            gone = due & (self.cost.of_error(self.demand) < 1e-9 * self.level)
+            self.demand = self.demand.where(~gone[:, None], 0)
+            self._fading = bool(self.demand.any())
+        return (cost / (expected[0] + expected[1])).nan_to_num(1.0)
+
+    def open_trial(self, agents: Tensor) -> None:
+        """It is not blamed for a jump that is still fading, nor, if validated, for a far state."""
+        fading = self.multiple * self.cost.of_error(self.demand)
+        far = (
+            self.setup.thresholds.far_start * (self.level - self.rate).clamp(min=0) * self.validated
+        )
+        credit = self._span * fading.minimum(self.level) + far
+        self.credit, self.cusum = (
+            credit.where(agents, self.credit),
+            self.cusum.where(~agents, -credit),
+        )
+
+    def set_limits(self, agents: Tensor, judged: Tensor, law: Tensor) -> None:
+        """For the `agents`, of whom those `judged` are on trial, for a `law` or for exploration."""
+        rules, (allowance, funds, law_funds) = self.setup.thresholds, self.funds()
+        funds = (law_funds.where(law, funds) + self.cusum.clamp(min=0)).minimum(allowance)
+        threshold = (rules.law_stake * funds).where(law, rules.exploration_stake * funds)
+        self.threshold = (
+            threshold.clamp(min=0).where(judged, math.inf).where(agents, self.threshold)
+        )
+        self.ceiling = self._ceiling().where(judged, math.inf).where(agents, self.ceiling)
+
+    @property
+    def calm(self) -> Tensor:
+        """(H,) whose trial is far from its end."""
+        return self.cusum <= 0.3 * self.threshold
+
+    def _ceiling(self) -> Tensor:
+        rules = self.setup.thresholds
+        return (rules.peak * self.baseline.peak).maximum(rules.peak_steps * self.rate)
+
+    # Totals
+
+    @property
+    def worth(self) -> Tensor:
+        """(H,) the best present estimate of a step on K0."""
+        return self.baseline.rate.maximum(self.rate)
+
+    def debts(self) -> Tensor:
+        """(H, 2) what exploration and learned laws have cost beyond K0.
+
+        Past steps are valued anew as K0 is measured. A lower rate withdraws savings. A higher one
+        cancels debts, but makes no savings: K0 may have become dearer only since.
+        """
+        cost, steps, expected, demanded = self.ledger[:, 1:].unbind(2)
+        cost = cost - demanded
+        return cost - (self.worth[:, None] * steps).minimum(expected.maximum(cost))
+
+    def funds(self) -> tuple[Tensor, Tensor, Tensor]:
+        """(H,) each: what learning may add in all, and what is left to explore and to try laws."""
+        rules, debts = self.setup.thresholds, self.debts()
+        debt, ahead = (
+            debts.sum(1),
+            torch.where(self.validated, rules.validated_advance, rules.advance),
+        )
+        allowance = rules.budget * (self.ledger[..., 0].sum(1) - debt + ahead * self.worth)
+        return allowance, allowance - debt, allowance - debts[:, 1]
+
+    def cost_ratio(self) -> Tensor:
+        """(H,) what has been paid over K0's estimated cost, as of the last review."""
+        paid = self.ledger[..., 0].sum(1)
+        return (paid / (paid - self.debts().sum(1))).where(paid > 0, 1)

@@ -1,0 +1,352 @@
+"""The one part that chooses who plays what."""
+
+import math
+import warnings
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from .._base._checks import name_agents
+from ._account import Account
+from ._modes import Mode, Reason, label
+from ._parts import Part, Saved, Setup
+from ._policy import Policy
+from ._refit import Proposal
+from ._trust_region import TrustRegion
+
+if TYPE_CHECKING:
+    import pandas
+
+
+class Supervisor(Part):
+    """A state machine for each agent, drawn in `docs/safety.md`. Attributes are (H,).
+
+    Args:
+        account: None leaves only the safeguard's refusals and alarms.
+        final: whether those mean K0 for good, as in the paper.
+        advisory: whether an agent with no backup plays a law that the safeguard refuses.
+
+    Attributes:
+        review_at, refit_at: the steps at which an agent is due for either; `tick` is everyone's.
+        waiting: who is due for a refit that has not begun.
+        failures: how many laws were stopped, less those that have since been made up for.
+        stopped: whether any trial ever was.
+        tried_law: whether the latest trial is of a law, rather than of exploration.
+        may_learn: who is on K0, and could afford to try a law.
+        white, predicted, departure: from the latest `Appraisal`.
+        exploration: (H, du, du) the schedule's factors.
+    """
+
+    mode: Saved[Tensor]
+    reason: Saved[Tensor]
+    since: Saved[Tensor]
+    review_at: Saved[Tensor]
+    refit_at: Saved[Tensor]
+    tick: Saved[float]
+    waiting: Saved[Tensor]
+    failures: Saved[Tensor]
+    stopped: Saved[Tensor]
+    tried_law: Saved[Tensor]
+    may_learn: Saved[Tensor]
+    warned: Saved[Tensor]
+    warned_at: Saved[int]
+    white: Saved[Tensor]
+    predicted: Saved[Tensor]
+    departure: Saved[Tensor]
+    exploration: Saved[Tensor]
+
+    def __init__(
+        self, policy: Policy, account: Account | None, final: bool, advisory: bool
+    ) -> None:
+        self.policy, self.account, self.final, self.advisory = policy, account, final, advisory
+        self.region = TrustRegion()
+
+    def start(self, setup: Setup) -> None:
+        super().start(setup)
+        (agents, du, _), zeros = setup.K0.shape, setup.K0.new_zeros
+        none, self.since = setup.first_law == "none", zeros(agents).long()
+        self.mode = self.since + (Mode.NO_BACKUP if none else Mode.EXPLORING)
+        self.reason = self.since + (Reason.NO_K0 if none else Reason.NO_MODEL)
+        self.review_at = self.refit_at = self.predicted = zeros(agents) + math.inf
+        self.tick, self.failures = math.inf if self.final else 1, zeros(agents)
+        self.waiting = self.stopped = self.tried_law = zeros(agents).bool()
+        self.may_learn, self.warned, self.warned_at = self.waiting, self.waiting, 0
+        self.white = ~self.waiting  # until there is a model to say otherwise
+        self.departure, self.exploration = zeros(agents, du), zeros(agents, du, du)
+        self.forget()
+
+    def forget(self) -> None:
+        self.next_review = self.tick
+        if len(self.mode):
+            self.next_review = min(self.tick, self.review_at.minimum(self.refit_at).min().item())
+        self.no_backup = self.mode == Mode.NO_BACKUP
+        self.on_trial = (self.mode == Mode.EXPLORING) | (self.mode == Mode.LEARNED)
+        self.measuring: Tensor | None = None  # whose steps go into the baseline, if any's do
+        if self.account is not None:
+            first = self.account.baseline.young & (self.mode == Mode.EXPLORING)
+            measuring = first | (self.mode == Mode.MEASURING)
+            self.measuring = measuring if measuring.any() else None
+
+    @property
+    def eligible(self) -> Tensor:
+        """Who has a backup, and may play a learned law now."""
+        if self.account is None:
+            return self.on_trial
+        return (self.mode == Mode.LEARNED) | self.may_learn
+
+    @property
+    def watched(self) -> Tensor:
+        """Whom the safeguard's alarms concern."""
+        return self.mode != Mode.ABORTED if self.final else self.policy.learned
+
+    def status(self) -> "pandas.DataFrame":
+        import pandas  # slow to import
+
+        columns = {
+            "mode": pandas.Categorical.from_codes(self.mode.tolist(), list(map(label, Mode))),
+            "reason": pandas.Categorical.from_codes(self.reason.tolist(), list(map(label, Reason))),
+            "since": self.since.cpu().numpy(),
+            "cost_ratio": self.cost_ratio().cpu().numpy(),
+        }
+        agents = pandas.RangeIndex(len(self.mode), name="agent") + self.setup.first_agent
+        return pandas.DataFrame(columns, agents).astype({"mode": str, "reason": str})
+
+    def cost_ratio(self) -> Tensor:
+        if self.account is None:
+            return self.failures + math.nan
+        return self.account.cost_ratio().where(~self.no_backup, math.nan)
+
+    # What moves the machine
+
+    def stop(self, agents: Tensor, reason: Reason, step: int, wait: Tensor | float) -> None:
+        """Send the `agents` to K0 for `wait` steps, or longer if their laws keep failing."""
+        if self.final:
+            self._switch(agents, Mode.ABORTED, reason, step)
+            self._apply(agents)
+            return
+        alone = agents & self.no_backup
+        if not self.advisory:
+            self.policy.fall_back(alone)
+        self.refit_at = self.refit_at.where(~alone, step + 1)
+        self.may_learn, agents = self.may_learn & ~agents, agents & self.on_trial
+        self._close(agents, step)
+        if reason == Reason.NEW_DEMAND:
+            self._switch(agents, Mode.MEASURING, reason, step)
+        else:
+            failed = agents & self.policy.learned
+            wait = wait * 2 ** (self.failures * failed).clamp(max=30).floor()
+            self.failures, self.stopped = self.failures + failed, self.stopped | agents
+            self.region.shrink(agents)
+            self._switch(agents, Mode.RECOVERING, reason, step)
+        due = torch.as_tensor(step + wait).to(self.review_at)
+        self.review_at = due.where(agents, self.review_at)  # if that is never, at the next tick
+        self._apply(agents)
+
+    def give_up(self, agents: Tensor, step: int) -> None:
+        """The K0 of these `agents` does not stabilise."""
+        agents = agents & ~self.no_backup
+        if agents.any():
+            self._switch(agents, Mode.NO_BACKUP, Reason.K0_UNSTABLE, step)
+            self.policy.drop_K0(agents)
+            self._apply(agents)
+            warnings.warn(
+                f"K0 does not stabilise {name_agents(agents)}: the state keeps growing. "
+                "Each now plays the best law that it has, as with K0=None. Check the sign: "
+                "torchfleet plays u = K x, and MATLAB u = -K x",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+
+    def review(self, step: int) -> None:
+        """Move on those whose time has come."""
+        refit, due = self.refit_at <= step, self.review_at <= step
+        self.refit_at = self.refit_at.where(~refit, math.inf)
+        self.review_at = self.review_at.where(~due, math.inf)
+        if step >= self.tick:
+            self.tick = step + max(1, math.floor(self.setup.thresholds.review_growth * step))
+            due = due | self.review_at.isinf() | (self.mode == Mode.EXPLORING)
+            self.failures = (self.failures - 0.25 * self.policy.learned).clamp(min=0)
+        if self.account is None:
+            explore = learn = due & (self.mode == Mode.RECOVERING)
+        else:
+            explore, learn = self._audit(self.account, due, step)
+        self._switch(explore, Mode.EXPLORING, None, step)
+        self.waiting = (self.waiting | refit | learn) & (self.eligible | self.no_backup)
+        self._apply(due)
+
+    def _audit(self, account: Account, due: Tensor, step: int) -> tuple[Tensor, Tensor]:
+        """Close the period of those `due`. Returns who may now explore again, and try a law."""
+        rules, before, lasted = self.setup.thresholds, account.level, step - self.since
+        ratio, recovering = self._close(due, step), due & (self.mode == Mode.RECOVERING)
+        # A cost that stays high and no longer falls is K0's own, and is measured as that.
+        longest = (step * torch.where(self.tried_law, 0.5, 0.25)).clamp(max=rules.longest_recovery)
+        back = recovering & (ratio <= rules.recovered)
+        recovered = back | (recovering & (account.level > 0.7 * before) & (lasted >= longest))
+        rested = back | (due & (self.mode == Mode.MEASURING))
+        rested &= self.white | (account.baseline.steps >= rules.baseline_steps)
+        served = (10 * account.level <= account.baseline.largest) | (lasted >= rules.settling)
+        rested &= served | (self.reason != Reason.NEW_DEMAND)
+        self._switch(recovered, Mode.MEASURING, None, step)
+
+        allowance, funds, law_funds = account.funds()
+        # Five steps at the present excess, or the trial would end at once.
+        needed = 5 * account.level * (1 - 1 / ratio.clamp(min=1))
+        explore = rested & (rules.exploration_stake * funds >= needed) & (2 * funds > allowance)
+        # A law that has lost must be able to afford that loss again, and more after each failure.
+        lost = (allowance - law_funds).clamp(min=0) * ~account.validated
+        solvent = law_funds > lost * 2 ** (self.failures - 1).clamp(0, 30)
+        able = solvent & (law_funds > needed) & (account.validated | (ratio <= rules.entry))
+        free = rested | (recovering & account.validated & (self.failures < 2))
+        able &= free | (self.mode == Mode.EXPLORING)
+        learn, self.may_learn = free & able & ~self.may_learn, able.where(due, self.may_learn)
+        self._warn_of(rested & ~solvent & (self.failures >= 2), step)
+
+        paying = (ratio <= rules.paying) & (account.level <= 1.2 * before)
+        widen = self.on_trial & account.calm & (paying | ~self.tried_law)
+        cost, failures = account.rate.maximum(account.level), self.failures * self.policy.learned
+        pressed = self.region.review(due, widen, cost, failures) & self.on_trial
+        soon = step + (lasted.to(ratio) / 3).ceil().clamp(min=4)
+        soon = soon.where(pressed | (recovering & ~recovered), self.review_at)
+        self.review_at = soon.where(~explore, step + 4)
+        return explore, learn
+
+    def _warn_of(self, agents: Tensor, step: int) -> None:
+        """Once for each agent, and in a few batches for a large fleet."""
+        if step >= 2 * self.warned_at and (agents := agents & ~self.warned).any():
+            self.warned, self.warned_at = self.warned | agents, step
+            warnings.warn(
+                f"learning does not beat K0 for {name_agents(agents)}: its laws keep failing, and "
+                "the budget for them is spent. K0 plays until that has grown back; "
+                "`controller.status()` says more",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+
+    def explore(self, factors: Tensor) -> None:
+        """Before the first model: the schedule's `factors` (H, du, du) are all there is to play."""
+        self.exploration = self._priced(factors, False)
+        self._apply(torch.ones_like(self.waiting))
+
+    def consider(self, proposal: Proposal, step: int, stale: Tensor) -> Tensor:
+        """Returns (h,) who plays the proposal's law. Those `stale` (H,) were stopped meanwhile."""
+        design, account, policy = proposal.design, self.account, self.policy
+
+        def put(whole: Tensor, part: Tensor) -> Tensor:
+            return whole.index_put((design.agents,), part)
+
+        kept = nobody = torch.zeros_like(stale)
+        concerned, admitted = (
+            put(nobody, torch.ones_like(design.ok)),
+            put(nobody, proposal.admitted),
+        )
+        self.give_up(put(nobody, proposal.falsified), step)
+        admitted, refusal = admitted & ~stale, Reason.NOT_ADMITTED
+        if account is not None and (appraisal := proposal.appraisal) is not None:
+            self.white = put(self.white, appraisal.white)
+            self.predicted = put(self.predicted, appraisal.rate)
+            self.departure = put(self.departure, appraisal.departure)
+            account.validated = put(account.validated, appraisal.validated)
+            self.may_learn = self.may_learn | (account.validated & self.on_trial & ~self.stopped)
+            self._close(concerned & self.eligible, step)
+            unmeasured = account.baseline.steps < self.setup.thresholds.baseline_steps
+            if (early := concerned & unmeasured & ~self.white & ~self.no_backup).any():
+                self.stop(early & policy.learned, Reason.NOT_VALIDATED, step, 1)
+                self._switch(early & self.on_trial, Mode.MEASURING, Reason.NOT_VALIDATED, step)
+                self.region.set(early, 0)
+                self.may_learn = self.may_learn & ~early
+            if proposal.keeps:
+                kept = (self.mode == Mode.LEARNED) & ~admitted & account.calm
+
+        learned = admitted & self.eligible
+        learned |= self.no_backup & (put(nobody, design.ok) if self.advisory else admitted)
+        refused = concerned & ~learned & ~kept
+        policy.adopt(design, learned[design.agents])
+        self._switch(learned & ~self.no_backup, Mode.LEARNED, Reason.ADMITTED, step)
+        # One that was admitted, but cannot afford a trial, keeps the reason of its last stop.
+        refused &= ~admitted | policy.learned
+        mode = Mode.ABORTED if self.final else Mode.EXPLORING
+        self._switch(refused & self.on_trial, mode, refusal, step)
+        if not self.advisory:
+            policy.fall_back(refused & self.no_backup)
+        factors = self._priced(put(self.exploration, proposal.exploration), True)
+        self.exploration = factors.where((concerned & ~kept)[:, None, None], self.exploration)
+
+        # Those with no backup are looked at closely, until their law is likely to hold.
+        unsure = concerned & self.no_backup & ~admitted
+        due = self.refit_at.where(~unsure, step + math.ceil(max(1, 0.05 * step)))
+        if (recheck := design.estimate.recheck) is not None:
+            grid = 2 ** (recheck / 2).clamp(1, 2**40).log2().floor()  # so that refits coincide
+            due = put(due, due[design.agents].minimum(((step + recheck) / grid).ceil() * grid))
+        self.refit_at = due.minimum(self.refit_at)
+        self._apply(concerned)
+        return learned[design.agents]
+
+    def _priced(self, factors: Tensor, has_model: bool) -> Tensor:
+        """Unless a validated model sizes it, exploration grows only from what was really played,
+        and its inputs cost at most the budget's share of a step. A transient pays for it only once
+        there is a model, since the schedule's first guess takes all motion for noise.
+        """
+        if (account := self.account) is None:
+            return factors.clone()
+        rules, step = self.setup.thresholds, account.worth.maximum(account.level * has_model)
+        price = rules.budget * step / (factors * (self.setup.R @ factors)).sum((1, 2))
+        sizes = factors.norm(dim=2)
+        most = (rules.ramp * self.policy.exploration.norm(dim=2)).maximum(self.region.earned)
+        # With none at all, u is a function of x, and no model can tell their effects apart.
+        most = most.minimum(price.sqrt()[:, None] * sizes).fmax(self.region.earned / 2)
+        share = (most / sizes).nan_to_num(1.0).amin(1)
+        share = share.clamp(max=1).where(~self.no_backup & ~account.validated, 1)
+        return factors * share[:, None, None]
+
+    # What a move entails
+
+    def _switch(self, agents: Tensor, mode: Mode, reason: Reason | None, step: int) -> None:
+        if reason is not None:
+            self.reason = self.reason.where(~agents, reason)
+        if not (moved := agents & (self.mode != mode)).any():
+            return
+        self.mode, self.since = self.mode.where(~moved, mode), self.since.where(~moved, step)
+        if mode not in (Mode.LEARNED, Mode.NO_BACKUP):
+            self.policy.fall_back(moved)
+        if mode in (Mode.EXPLORING, Mode.LEARNED) and self.account is not None:
+            self.account.open_trial(moved)
+            self.tried_law = self.tried_law.where(~moved, mode == Mode.LEARNED)
+        if mode == Mode.LEARNED and self.account is not None:
+            # A radius that noise has earned says nothing of a push in one direction.
+            moved = moved & ~self.account.validated
+            self.region.set(moved, 0)
+            self.region.review(moved, ~moved, self.account.rate, self.failures)
+            self.review_at = self.review_at.where(~moved, step + 4)
+        self.forget()
+
+    def _close(self, agents: Tensor, step: int) -> Tensor:
+        """End the period of the `agents`. Returns (H,) its cost over the baseline's."""
+        if (account := self.account) is None:
+            return self.failures
+        payer, exploring = 1 + self.tried_law, self.mode == Mode.EXPLORING
+        payer = payer if self.measuring is None else payer * ~self.measuring
+        ratio = account.close(agents, payer, exploring, step)
+        believed = account.validated | (self.white & exploring & ~self.stopped)
+        rate = account.baseline.per_step(self.predicted.where(believed, 0), step)
+        account.rate = rate.where(agents, account.rate)
+        fresh = account.baseline.freshness(step).where(~account.validated, 1)
+        account.multiple = (fresh * account.baseline.multiple).where(agents, account.multiple)
+        return ratio
+
+    def _apply(self, agents: Tensor) -> None:
+        """Set the exploration, the limits of the trial and the region of the `agents`."""
+        self.forget()
+        account, rules = self.account, self.setup.thresholds
+        quiet = self.mode == Mode.ABORTED if account is None else ~self.on_trial & ~self.no_backup
+        factors = self.exploration * ~quiet[:, None, None]
+        if account is not None:
+            judged = self.on_trial & (~account.baseline.young | (account.rate > 0))
+            judged = judged if self.measuring is None else judged & ~self.measuring
+            account.set_limits(agents, judged, self.tried_law)
+            law = (account.validated & self.policy.learned) * 0.5**self.failures
+            spread = factors.norm(dim=2) * self.white[:, None] + self.departure * law[:, None]
+            self.region.grant(
+                agents, (rules.sigmas * spread).where(~self.no_backup[:, None], math.inf)
+            )
+        self.policy.exploration = factors.where(agents[:, None, None], self.policy.exploration)

@@ -1,0 +1,64 @@
+"""The numbers that the supervisor and the monitors go by. None is in a plant's units."""
+
+from dataclasses import asdict, dataclass
+
+from .._base._checks import real_number
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    """`docs/safety.md` has the equations in which they stand."""
+
+    # The account
+    budget: float = 0.25  # the share of K0's cost that learning may add
+    advance: float = 200  # steps whose budget may be spent ahead ...
+    validated_advance: float = 800  # ... and the same under a validated model
+    exploration_stake: float = 0.5  # the share of the funds that one trial may lose
+    law_stake: float = 0.25
+    far_start: float = 20  # steps at the present cost that a validated law may take to come back
+    peak: float = 4  # times K0's largest squared error, which ends a trial ...
+    peak_steps: float = 16  # ... if it is also so many times the baseline
+    actuator: float = 10  # times the noise's cost, by which an actuator may change a law's input
+
+    # The baseline
+    first_steps: float = 4  # that measure it before anything is judged
+    baseline_steps: float = 30  # that measure it before a model with coloured residuals is used
+    forgetting: float = 0.75  # of the record, with each new period
+    shelf_life: float = 5  # times its length, after which the record is believed less
+    extrapolation: float = 3  # the most that a model may add to it, per length of the record
+    settling: float = 50  # steps, in which a jump of the error is taken to fade
+    envelope: float = 4  # times that fading error's cost: the most that is put down to a jump
+    novelty: float = 4  # times the largest squared jump that K0 has taken
+
+    # Reviews
+    review_growth: float = 0.15  # of the step count, between two reviews of everyone
+    dwell: float = 3  # steps on K0 after a stop; doubled by each failed law
+    recovered: float = 2  # times the baseline, below which a failed trial is over ...
+    longest_recovery: float = 100  # ... or steps, after which it is once the cost stops falling
+    entry: float = 1.5  # times the baseline, above which a law that is not validated must wait
+
+    # The trust region
+    first_radius: float = 0.5  # of the standard deviation of K0's own input
+    sigmas: float = 6  # of the departure from K0 that a validated model predicts
+    widening: float = 1.3  # of the radius, with each step that it holds such a law back
+    ramp: float = 6  # of exploration, from one refit to the next
+    paying: float = 0.8  # of the baseline, below which a law's region may widen
+
+    # Validation
+    white_rows: float = 100  # of the whole fleet, before residuals can be called white
+    white_margin: float = 1  # standard deviations beyond the largest correlation of chance
+    correlation: float = 0.22  # the most that white residuals may show, however few the rows
+    input_error: float = 0.25  # the variance of B's effect, over its square
+
+    # The monitors
+    escape: float = 25  # times the mean of xᵀPx that the model predicts
+    outlier: float = 9  # times the squared error that first raises an alarm
+    misfit_alone: float = 4.5  # standard deviations of one agent's residual test ...
+    misfit_together: float = 2.5  # ... and the mean of a fleet's
+    runaway: float = 1e6  # times the first steps' size
+    suspect_growth: float = 1e3  # of the squared step on K0, from which a model may falsify K0 ...
+    certain_growth: float = 1e8  # ... and from which none is needed
+
+    def __post_init__(self) -> None:
+        for name, value in asdict(self).items():
+            object.__setattr__(self, name, real_number(name, value, positive=True))

@@ -1,0 +1,94 @@
+"""How far an input may depart from K0's."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._base._linalg import diagonal
+from ._parts import Part, Saved, Setup
+
+
+class TrustRegion(Part):
+    """Bounds each entry of `u - K0(x)`. The account sees harm only after a move; this acts before.
+
+    A bounded push cannot make a stable loop diverge. Attributes are (H, du).
+
+    Attributes:
+        earned: the radius that trials have shown to be safe.
+        granted: the radius that a model's prediction calls for. The larger of the two holds.
+        wanted: the largest departure that was asked for since the last review.
+        inputs: (H, du, 3) the count, mean and sum of squares of K0's inputs, while it is measured.
+    """
+
+    earned: Saved[Tensor]
+    granted: Saved[Tensor]
+    wanted: Saved[Tensor]
+    inputs: Saved[Tensor]
+
+    def start(self, setup: Setup) -> None:
+        super().start(setup)
+        self.inputs = setup.K0.new_zeros(*setup.K0.shape[:2], 3)
+        self.earned = self.granted = self.wanted = self.inputs[..., 0]
+        self.forget()
+
+    def forget(self) -> None:
+        self.radius = self.earned.maximum(self.granted)
+
+    def share(self, departure: Tensor) -> Tensor | None:
+        """(H, T) how much of each `departure` (H, T, du), a size, lies within; None if all do."""
+        radius = self.radius[:, None]
+        if not (departure > radius).any():
+            return None
+        return (radius / departure).nan_to_num(1.0).amin(2).clamp(max=1)
+
+    def observe(self, departure: Tensor, backup: Tensor, measuring: Tensor | None) -> None:
+        """Note the sizes asked for and K0's inputs, both (H, T, du)."""
+        self.wanted = self.wanted.maximum(departure.amax(1))
+        if measuring is not None:
+            count, mean, squares = self.inputs.unbind(2)
+            gap = (backup - mean[:, None]) * measuring[:, None, None]
+            count = count + backup.shape[1] * measuring[:, None]
+            shift = gap.sum(1) / count.clamp(min=1)
+            squares = squares + gap.square().sum(1) - count * shift.square()
+            self.inputs = torch.stack([count, mean + shift, squares], 2)
+
+    @property
+    def spread(self) -> Tensor:
+        """The standard deviation of K0's inputs."""
+        return (self.inputs[..., 2].clamp(min=0) / self.inputs[..., 0].clamp(min=1)).sqrt()
+
+    def review(self, agents: Tensor, widen: Tensor, cost: Tensor, failures: Tensor) -> Tensor:
+        """Keep twice what was used, and more than before only for those flagged in `widen`.
+
+        All are (H,). The `cost` of a step sizes inputs that K0 leaves alone. Returns who still
+        asks for more than the radius.
+        """
+        least = self.setup.thresholds.first_radius * self.spread
+        least = least.where(least > 0, 0.01 * (cost[:, None] / diagonal(self.setup.R)).sqrt())
+        used = self.radius.minimum(self.wanted.where(self.wanted > 0, math.inf))
+        earned = (2 * used.nan_to_num(posinf=0.0)).minimum(
+            self.radius.where(~widen[:, None], math.inf)
+        )
+        earned = earned.maximum(least * 0.5 ** failures[:, None])
+        pressed = (self.wanted > earned.maximum(self.granted)).any(1) | ~self.wanted.any(1)
+        self.set(agents, earned)
+        return pressed & agents
+
+    def widen(self, pace: Tensor, departure: Tensor) -> None:
+        """At a `pace` (H,) from 0 to 1, wherever a step's `departure` (H, du) was cut."""
+        wider = self.radius * self.setup.thresholds.widening ** pace[:, None]
+        self.earned = wider.where((departure > self.radius) & (pace[:, None] > 0), self.earned)
+        self.forget()
+
+    def shrink(self, agents: Tensor) -> None:
+        self.set(agents, self.radius.minimum(self.wanted) / 2)
+
+    def set(self, agents: Tensor, earned: Tensor | float) -> None:
+        self.earned = self.earned.where(~agents[:, None], earned)
+        self.wanted = self.wanted.where(~agents[:, None], 0)
+        self.forget()
+
+    def grant(self, agents: Tensor, radius: Tensor) -> None:
+        self.granted = radius.where(agents[:, None], self.granted)
+        self.forget()
