@@ -31,6 +31,7 @@ from ._account import Account, Bill
 from ._background import Worker
 from ._maps import is_affine
 from ._memory import Memory
+from ._meter import Action, Meter, both
 from ._modes import Reason
 from ._no_backup import excitation
 from ._parts import Aim, Learner, Part, Safeguard, Saved, Schedule, Setup
@@ -47,7 +48,6 @@ if TYPE_CHECKING:
     import pandas
 
 _NUMBERS_HELD = 2**20  # in rows that wait to be summed
-_LOOKAHEAD = 20  # steps of a preview in which a jump of the reference already counts
 
 
 class Guard(NamedTuple):
@@ -55,27 +55,6 @@ class Guard(NamedTuple):
 
     doubted: Tensor
     refuted: Tensor
-
-
-class Action(NamedTuple):
-    """What `act` asked for, kept until `observe` says what was done.
-
-    Attributes:
-        backup, departure: (H, du) K0's input, and how far from it the law wanted to go.
-        preview: (H, N, dx) the reference, if any.
-        aim: the fields of the law's `Aim`, if it had one.
-        bound, limited: as the law left them.
-        cut: (H,) or None: whose validated law the trust region held back.
-    """
-
-    u: Tensor
-    backup: Tensor
-    departure: Tensor
-    preview: Tensor | None = None
-    aim: list[Tensor] | None = None
-    bound: Tensor | None = None
-    limited: Tensor | None = None
-    cut: Tensor | None = None
 
 
 class Controller(Part):
@@ -113,6 +92,9 @@ class Controller(Part):
         # The stock gate only compares with K0, so it cannot forbid an agent that has none.
         advisory = type(safeguard).admit is StabilityGate.admit
         self._supervisor = Supervisor(self._policy, self._account, safeguard.final, advisory)
+        self._meter = None
+        if self._account is not None:
+            self._meter = Meter(self._supervisor, self._account, law, self._reference)
         # A user's prior or learner is believed until the fleet has the rows to test it.
         test = ResidualTest(white=told) if guard else None
         self._refitter = Refitter(learner, schedule, test, law, safeguard)
@@ -196,15 +178,10 @@ class Controller(Part):
             u, aim = self._answer(state, fresh, preview, backup, u[:, 0] - policy.offset)
         if self._limits is not None:
             u, backup = u.clamp_(*self._limits), backup.clamp_(*self._limits)
-        departure, limited, cut = (u - backup).abs_(), self.law.limited, None
-        if self._account is not None:
-            share = self._supervisor.region.share(departure.unsqueeze(1))
-            if share is not None:
-                share = share if limited is None else share.where(~limited[:, None], 1)
-                u = u.where(share == 1, backup.lerp(u, share))
-                cut = (share[:, 0] < 1) & self._account.validated & policy.learned
-        self._action = Action(u, backup, departure, preview, aim, self.law.bound, limited, cut)
-        return u.to(self._dtype, copy=True)
+        departure = (u - backup).abs_()
+        action = Action(u, backup, departure, preview, aim, self.law.bound, self.law.limited)
+        self._action = action if self._meter is None else self._meter.restrict(action)
+        return self._action.u.to(self._dtype, copy=True)
 
     def _answer(
         self,
@@ -246,23 +223,8 @@ class Controller(Part):
             self._follows = True
 
     def _screen_demand(self, x: Tensor, preview: Tensor | None, fresh: Tensor | None) -> None:
-        """K0 takes a jump of the error that is larger than any on its record."""
-        account, supervisor = self._account, self._supervisor
-        if account is None or (jump := account.jump(x, _ahead(preview), fresh)) is None:
-            return
-        vouched, novel = self._vouched(fresh), account.is_novel(jump) & supervisor.on_trial
-        if (lifted := vouched & (novel if fresh is None else novel | fresh)).any():
-            supervisor.region.set(lifted, math.inf)
-        novel &= ~vouched if supervisor.measuring is None else ~vouched & ~supervisor.measuring
-        ahead = 0 if preview is None else min(_LOOKAHEAD, preview.shape[1])
-        self._stop_trials(novel, Reason.NEW_DEMAND, self.setup.thresholds.dwell + ahead)
-
-    def _vouched(self, fresh: Tensor | None) -> Tensor:
-        """(H,) whose law takes a jump: one that keeps limits, or a validated one at a reset."""
-        assert self._account is not None
-        if self.law.keeps_limits:
-            return self._policy.learned
-        return self._policy.learned & self._account.validated & (fresh is not None and fresh)
+        if self._meter is not None and (found := self._meter.new_demand(x, preview, fresh)):
+            self._stop_trials(found[0], Reason.NEW_DEMAND, self.setup.thresholds.dwell + found[1])
 
     def observe(
         self,
@@ -318,14 +280,14 @@ class Controller(Part):
         if self._follows:
             self.safeguard.aim(Aim(*action.aim) if action and action.aim else None)
             watched = self._less_disturbance(row, counted)
-            heeded = _both(heeded, ~self._reference.disturbance.settling)
+            heeded = both(heeded, ~self._reference.disturbance.settling)
         alarms, wild = self.safeguard.watch(watched), None
         if alarms is not None:
             wild = self.safeguard.discard(watched, self._step, counted)
-            counted = counted if wild is None else _both(counted, ~wild)
+            counted = counted if wild is None else both(counted, ~wild)
             for left in (action.bound, action.cut) if action else ():  # its law, on purpose
-                heeded = heeded if left is None else _both(heeded, ~left)
-            alarms = _both(heeded, alarms[:, 0]) if action or self.safeguard.final else None
+                heeded = heeded if left is None else both(heeded, ~left)
+            alarms = both(heeded, alarms[:, 0]) if action or self.safeguard.final else None
         kept = row if counted is None else torch.where(counted[..., None], row, 0)
         self._rows.append(kept)
         self._masks.append(counted)
@@ -333,21 +295,12 @@ class Controller(Part):
             self.law.observe(kept, None if counted is None else counted[:, 0])
 
         overruns = changed = None
-        if action and self._account is not None:
-            charged = _both(mask, None if action.limited is None else ~action.limited)
-            bill = self._bill(row, action.preview, fresh, mask, charged)
-            overruns = self._account.overruns(bill)
-            self._charge(bill, charged, wild, action.departure[:, None], action.backup[:, None])
-            if action.cut is not None:
-                pace = (action.cut & self._account.calm) * 0.5**self._supervisor.failures
-                self._supervisor.region.widen(pace, action.departure)
-            if not action.u.equal(u):
-                changed = self._reference.harm(action.u - u) > self.setup.thresholds.actuator
-                changed = _both(mask, changed & self._policy.learned)
+        if action and self._meter is not None:
+            overruns, changed = self._meter.observe(action, row, u, fresh, mask, wild)
         self._step += 1
         if changed is not None:
             self._stop_trials(changed, Reason.ACTUATOR, self.setup.thresholds.dwell)
-        self._advance(alarms, None if overruns is None else overruns[:, 0], row)
+        self._advance(alarms, overruns, row)
 
     def _less_disturbance(self, row: Tensor, counted: Tensor | None) -> Tensor:
         """The row less the disturbance that was expected in it."""
@@ -358,45 +311,6 @@ class Controller(Part):
             clean = (self._reference.disturbance.since == 0) & self._supervisor.white
             self._tell(partial(self._refitter.new_load, jumped.nonzero()[:, 0], clean[jumped]))
         return row - pad(expected, (row.shape[2] - expected.shape[1], 0))[:, None]
-
-    def _bill(
-        self,
-        rows: Tensor,
-        preview: Tensor | None,
-        fresh: Tensor | None,
-        mask: Tensor | None,
-        charged: Tensor | None,
-    ) -> Bill:
-        """For the next rows, once the account has any jump that they begin with."""
-        account, dx, ahead = self._account, self._shapes[0][1], _ahead(preview)
-        assert account is not None
-        if (jump := account.jump(rows[:, 0, :dx], ahead, fresh)) is not None:
-            ahead = torch.zeros_like(jump) if ahead is None else ahead
-            if mask is not None:
-                jump, ahead = jump * mask[:, None], ahead.where(mask[:, None], account.reference)
-            gap = self.setup.window.at_rest(jump, 0 * self._policy.offset)
-            promised = 2 * self._reference.cost_to_go(gap) * self._vouched(fresh)
-            account.add_jump(jump, promised, ahead)
-        if preview is not None:
-            rows = rows.clone()
-            rows[:, 0, :dx] -= preview[:, 0]
-            rows[:, 0, -dx:] -= preview[:, min(1, preview.shape[1] - 1)]
-            rows = rows if mask is None else rows * mask[:, None, None]
-        return account.bill(rows, charged)
-
-    def _charge(
-        self,
-        bill: Bill,
-        charged: Tensor | None,
-        wild: Tensor | None,
-        departure: Tensor,
-        backup: Tensor,
-    ) -> None:
-        assert self._account is not None
-        measuring = self._supervisor.measuring
-        measuring = measuring if measuring is None else _both(measuring, charged)
-        self._account.charge(bill, charged, measuring, wild)
-        self._supervisor.region.observe(departure, backup, measuring)
 
     def _checked(self, name: str, value: object, kind: int) -> Tensor:
         like = self._policy.K
@@ -430,7 +344,7 @@ class Controller(Part):
         if before is not None and steps == 0:
             self._alarm(before[:, 0], None)
         self._screen_demand(rows[:, 0, :dx], None, fresh)
-        account, overruns = self._account, None
+        account, meter, overruns = self._account, self._meter, None
         if account is not None:
             backup = rows[..., :dx] @ self.setup.K0.mT
             departure = (rows[..., dx:-dx] - backup).abs_()
@@ -440,8 +354,8 @@ class Controller(Part):
             return 0
         rows = rows[:, :steps]
         after = self.safeguard.watch(rows)
-        if account is not None:
-            overruns = account.overruns(bill := self._bill(rows, None, fresh, None, None))
+        if account is not None and meter is not None:
+            overruns = account.overruns(bill := meter.bill(rows, None, fresh, None, None))
         stops = None if overruns is None else overruns.any(2)
         steps = 1 + min(_first(after, watched, steps - 1), _first(stops, None, steps - 1))
         self._flush()
@@ -449,9 +363,9 @@ class Controller(Part):
         wild = None if after is None else self.safeguard.discard(rows, self._step, None)
         counted = None if wild is None else ~wild
         self._feed(rows if counted is None else rows.where(counted[..., None], 0), counted)
-        if account is not None:
+        if meter is not None:
             bill = Bill(*(part[:, :steps] for part in bill))
-            self._charge(bill, None, wild, departure[:, :steps], backup[:, :steps])
+            meter.charge(bill, None, wild, departure[:, :steps], backup[:, :steps])
         self._memory.state, self._action = rows[:, -1, -dx:].clone(), None
         self._step += steps
         after, overruns = (f if f is None else f[:, steps - 1] for f in (after, overruns))
@@ -462,10 +376,8 @@ class Controller(Part):
 
     def _advance(self, alarms: Tensor | None, overruns: Tensor | None, row: Tensor) -> None:
         if overruns is not None:
-            for agents, reason in zip(
-                overruns.T, (Reason.OVER_BUDGET, Reason.PEAK_ERROR), strict=True
-            ):
-                self._stop_trials(agents, reason, self.setup.thresholds.dwell)
+            self._stop_trials(overruns[:, 0], Reason.OVER_BUDGET, self.setup.thresholds.dwell)
+            self._stop_trials(overruns[:, 1], Reason.PEAK_ERROR, self.setup.thresholds.dwell)
         if alarms is not None:
             self._alarm(alarms, row)
         if len(self._rows) >= self._hold:
@@ -734,15 +646,6 @@ class Controller(Part):
         self._limits = None
         self.load_state_dict(state)
         return self
-
-
-def _ahead(preview: Tensor | None) -> Tensor | None:
-    return None if preview is None else preview[:, min(_LOOKAHEAD, preview.shape[1]) - 1]
-
-
-def _both(flags: Tensor | None, others: Tensor | None) -> Tensor | None:
-    """Their intersection, where None stands for all."""
-    return others if flags is None else flags if others is None else flags & others
 
 
 def _first(alarms: Tensor | None, agents: Tensor | None, otherwise: int) -> int:

@@ -1,0 +1,144 @@
+"""The supervisor's work at each step: bound the input before it is played, and charge it after."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ._account import Account, Bill
+from ._reference import ReferenceModel
+from ._supervisor import Supervisor
+from .laws._law import Law
+
+_LOOKAHEAD = 20  # steps of a preview in which a jump of the reference already counts
+
+
+class Action(NamedTuple):
+    """What `act` asked for, kept until `observe` says what was done.
+
+    Attributes:
+        backup, departure: (H, du) K0's input, and how far from it the law wanted to go.
+        preview: (H, N, dx) the reference, if any.
+        aim: the fields of the law's `Aim`, if it had one.
+        bound, limited: as the law left them.
+        cut: (H,) or None: whose validated law the trust region held back.
+    """
+
+    u: Tensor
+    backup: Tensor
+    departure: Tensor
+    preview: Tensor | None = None
+    aim: list[Tensor] | None = None
+    bound: Tensor | None = None
+    limited: Tensor | None = None
+    cut: Tensor | None = None
+
+
+class Meter:
+    """It has no state of its own, and switches no one: it reports whom to stop."""
+
+    def __init__(
+        self, supervisor: Supervisor, account: Account, law: Law, reference: ReferenceModel
+    ) -> None:
+        self._supervisor, self._account = supervisor, account
+        self._law, self._reference = law, reference
+
+    def new_demand(
+        self, x: Tensor, preview: Tensor | None, fresh: Tensor | None
+    ) -> tuple[Tensor, int] | None:
+        """(H,) who meets a larger jump than K0 has taken, and the steps until it has arrived."""
+        account, supervisor = self._account, self._supervisor
+        if (jump := account.jump(x, _ahead(preview), fresh)) is None:
+            return None
+        vouched, novel = self._vouched(fresh), account.is_novel(jump) & supervisor.on_trial
+        if (lifted := vouched & (novel if fresh is None else novel | fresh)).any():
+            supervisor.region.set(lifted, math.inf)
+        novel &= ~vouched if supervisor.measuring is None else ~vouched & ~supervisor.measuring
+        return novel, 0 if preview is None else min(_LOOKAHEAD, preview.shape[1])
+
+    def _vouched(self, fresh: Tensor | None) -> Tensor:
+        """(H,) whose law takes a jump: one that keeps limits, or a validated one at a reset."""
+        learned = self._supervisor.policy.learned
+        if self._law.keeps_limits:
+            return learned
+        return learned & self._account.validated & (fresh is not None and fresh)
+
+    def restrict(self, action: Action) -> Action:
+        """With its input within the trust region."""
+        share = self._supervisor.region.share(action.departure.unsqueeze(1))
+        if share is None:
+            return action
+        share = share if action.limited is None else share.where(~action.limited[:, None], 1)
+        cut = (share[:, 0] < 1) & self._account.validated & self._supervisor.policy.learned
+        u = action.u.where(share == 1, action.backup.lerp(action.u, share))
+        return action._replace(u=u, cut=cut)
+
+    def observe(
+        self,
+        action: Action,
+        row: Tensor,
+        u: Tensor,
+        fresh: Tensor | None,
+        mask: Tensor | None,
+        wild: Tensor | None,
+    ) -> tuple[Tensor | None, Tensor | None]:
+        """Charge one step. Returns the overruns (H, 2), and (H,) whose law's input was changed."""
+        account, supervisor, changed = self._account, self._supervisor, None
+        charged = both(mask, None if action.limited is None else ~action.limited)
+        bill = self.bill(row, action.preview, fresh, mask, charged)
+        overruns = account.overruns(bill)
+        self.charge(bill, charged, wild, action.departure[:, None], action.backup[:, None])
+        if action.cut is not None:
+            pace = (action.cut & account.calm) * 0.5**supervisor.failures
+            supervisor.region.widen(pace, action.departure)
+        if not action.u.equal(u):
+            changed = self._reference.harm(action.u - u) > account.setup.thresholds.actuator
+            changed = both(mask, changed & supervisor.policy.learned)
+        return None if overruns is None else overruns[:, 0], changed
+
+    def bill(
+        self,
+        rows: Tensor,
+        preview: Tensor | None,
+        fresh: Tensor | None,
+        mask: Tensor | None,
+        charged: Tensor | None,
+    ) -> Bill:
+        """For the next rows, once the account has any jump that they begin with."""
+        account, dx, ahead = self._account, self._account.demand.shape[1], _ahead(preview)
+        if (jump := account.jump(rows[:, 0, :dx], ahead, fresh)) is not None:
+            ahead = torch.zeros_like(jump) if ahead is None else ahead
+            if mask is not None:
+                jump, ahead = jump * mask[:, None], ahead.where(mask[:, None], account.reference)
+            gap = account.setup.window.at_rest(jump, 0 * self._supervisor.policy.offset)
+            promised = 2 * self._reference.cost_to_go(gap) * self._vouched(fresh)
+            account.add_jump(jump, promised, ahead)
+        if preview is not None:
+            rows = rows.clone()
+            rows[:, 0, :dx] -= preview[:, 0]
+            rows[:, 0, -dx:] -= preview[:, min(1, preview.shape[1] - 1)]
+            rows = rows if mask is None else rows * mask[:, None, None]
+        return account.bill(rows, charged)
+
+    def charge(
+        self,
+        bill: Bill,
+        charged: Tensor | None,
+        wild: Tensor | None,
+        departure: Tensor,
+        backup: Tensor,
+    ) -> None:
+        measuring = self._supervisor.measuring
+        measuring = measuring if measuring is None else both(measuring, charged)
+        self._account.charge(bill, charged, measuring, wild)
+        self._supervisor.region.observe(departure, backup, measuring)
+
+
+def _ahead(preview: Tensor | None) -> Tensor | None:
+    return None if preview is None else preview[:, min(_LOOKAHEAD, preview.shape[1]) - 1]
+
+
+def both(flags: Tensor | None, others: Tensor | None) -> Tensor | None:
+    """Their intersection, where None stands for all."""
+    return others if flags is None else flags if others is None else flags & others
