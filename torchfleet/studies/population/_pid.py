@@ -23,7 +23,7 @@ class PID:
         self.filtered: np.ndarray | None = None
 
     def __call__(self, error: np.ndarray) -> np.ndarray:
-        error, (P, integral, D) = np.array(error, float), self.gains
+        error, (P, integral, D) = np.asarray(error, float).copy(), self.gains
         before = error if self.filtered is None else self.filtered
         self.filtered = before + self.smoothing * (error - before)
         self.integral = np.clip(self.integral + error @ integral.T, *self.limits)
