@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from .._base._checks import ArrayLike, checked, one_of, real_number
-from .._base._group import Group, agreed_sums, check_group, shard_position
+from .._base._group import Group, check_agreement, check_group, shard_position
 from .._base._problem import Limits, costs, input_bounds
 from .._base._random import check_seed
 from ..data._psi import feature_count
@@ -81,7 +81,7 @@ class Adaptive(Controller):
         n = feature_count(features, dx, size - dx + du)
         thresholds, guard = Thresholds(budget), bool(guard) and not final
         sizes = {"states": dx, "inputs": du, "features": n, "window": size}
-        agreed_sums(check_group(group), sizes | {"guard": guard} | asdict(thresholds))
+        check_agreement(check_group(group), **sizes, guard=guard, **asdict(thresholds))
         first, fleet = shard_position(group, agents)
         given = gain, Q, R, features, check_seed(seed), group, fleet, kind, window, finds
         setup = Setup(*given, input_bounds(input_limits, gain), solver, first, thresholds)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._base._linalg import diagonal
+from ..model.bayes._posterior import Posterior
 from ..solve._affine import steady_state
 from ..solve._lyapunov import lyapunov
 from ._parts import Design
@@ -59,12 +60,17 @@ def standing_cost(design: Design) -> Tensor:
     return (s.mT @ design.Q @ s + u.mT @ design.R @ u)[:, 0, 0].nan_to_num(0.0, 0.0)
 
 
+def input_uncertainty(design: Design, posterior: Posterior) -> Tensor:
+    """(h, du, du) `E[δBᵀ P δB]`."""
+    dx, slopes = posterior.noise.shape[1], design.slopes[..., -design.B.shape[2] :]
+    return slopes.mT @ posterior.uncertainty(design.P[:, :dx, :dx]) @ slopes
+
+
 def _input_error(design: Design) -> Tensor:
     """(h,) `E[δBᵀ P δB]` over `BᵀPB`, with the inputs weighed by `R + BᵀPB`."""
     if (posterior := design.estimate.posterior) is None:
         return torch.zeros_like(design.P[:, 0, 0])
-    dx, slopes = posterior.noise.shape[1], design.slopes[..., -design.B.shape[2] :]
-    error = slopes.mT @ posterior.uncertainty(design.P[:, :dx, :dx]) @ slopes
+    error = input_uncertainty(design, posterior)
     effect = design.B.mT @ design.P @ design.B
     error, effect = torch.linalg.solve_ex(design.R + effect, torch.stack([error, effect])).result
     return diagonal(error).sum(1) / diagonal(effect).sum(1)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._base._linalg import diagonal
+from ._appraisal import input_uncertainty
 from ._parts import Design, Setup
 
 _KICK = 0.3  # of the inputs' range
@@ -39,8 +40,7 @@ def cautious(design: Design, agents: Tensor) -> Design:
     posterior = design.estimate.posterior
     if posterior is None or not agents.any():
         return design
-    dx, slopes = posterior.noise.shape[1], design.slopes[..., -design.B.shape[2] :]
     curvature = design.R + design.B.mT @ design.P @ design.B
-    doubt = slopes.mT @ posterior.uncertainty(design.P[:, :dx, :dx]) @ slopes
+    doubt = input_uncertainty(design, posterior)
     K = torch.linalg.solve_ex(curvature + doubt, curvature @ design.K).result
     return replace(design, K=torch.where(agents[:, None, None] & K.isfinite(), K, design.K))

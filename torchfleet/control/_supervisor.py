@@ -130,7 +130,8 @@ class Supervisor(Part):
             self.policy.fall_back(alone)
         self.refit_at = self.refit_at.where(~alone, step + 1)
         self.may_learn, agents = self.may_learn & ~agents, agents & self.on_trial
-        self._close(agents, step)
+        if self.account is not None:
+            self._close(self.account, agents, step)
         if reason == Reason.NEW_DEMAND:
             self._switch(agents, Mode.MEASURING, reason, step)
         else:
@@ -178,7 +179,7 @@ class Supervisor(Part):
     def _audit(self, account: Account, due: Tensor, step: int) -> tuple[Tensor, Tensor]:
         """Close the period of those `due`. Returns who may now explore again, and try a law."""
         rules, before, lasted = self.setup.thresholds, account.level, step - self.since
-        ratio, recovering = self._close(due, step), due & (self.mode == Mode.RECOVERING)
+        ratio, recovering = self._close(account, due, step), due & (self.mode == Mode.RECOVERING)
         # A cost that stays high and no longer falls is K0's own, and is measured as that.
         longest = (step * torch.where(self.tried_law, 0.5, 0.25)).clamp(max=rules.longest_recovery)
         back = recovering & (ratio <= rules.recovered)
@@ -241,14 +242,14 @@ class Supervisor(Part):
             put(nobody, proposal.admitted),
         )
         self.give_up(put(nobody, proposal.falsified), step)
-        admitted, refusal = admitted & ~stale, Reason.NOT_ADMITTED
+        admitted = admitted & ~stale
         if account is not None and (appraisal := proposal.appraisal) is not None:
             self.white = put(self.white, appraisal.white)
             self.predicted = put(self.predicted, appraisal.rate)
             self.departure = put(self.departure, appraisal.departure)
             account.validated = put(account.validated, appraisal.validated)
             self.may_learn = self.may_learn | (account.validated & self.on_trial & ~self.stopped)
-            self._close(concerned & self.eligible, step)
+            self._close(account, concerned & self.eligible, step)
             unmeasured = account.baseline.steps < self.setup.thresholds.baseline_steps
             if (early := concerned & unmeasured & ~self.white & ~self.no_backup).any():
                 self.stop(early & policy.learned, Reason.NOT_VALIDATED, step, 1)
@@ -266,7 +267,7 @@ class Supervisor(Part):
         # One that was admitted, but cannot afford a trial, keeps the reason of its last stop.
         refused &= ~admitted | policy.learned
         mode = Mode.ABORTED if self.final else Mode.EXPLORING
-        self._switch(refused & self.on_trial, mode, refusal, step)
+        self._switch(refused & self.on_trial, mode, Reason.NOT_ADMITTED, step)
         if not self.advisory:
             policy.fall_back(refused & self.no_backup)
         factors = self._priced(put(self.exploration, proposal.exploration), True)
@@ -320,10 +321,8 @@ class Supervisor(Part):
             self.review_at = self.review_at.where(~moved, step + 4)
         self.forget()
 
-    def _close(self, agents: Tensor, step: int) -> Tensor:
+    def _close(self, account: Account, agents: Tensor, step: int) -> Tensor:
         """End the period of the `agents`. Returns (H,) its cost over the baseline's."""
-        if (account := self.account) is None:
-            return self.failures
         payer, exploring = 1 + self.tried_law, self.mode == Mode.EXPLORING
         payer = payer if self.measuring is None else payer * ~self.measuring
         ratio = account.close(agents, payer, exploring, step)
