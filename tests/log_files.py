@@ -19,29 +19,29 @@ def frame(topics):
     return pd.DataFrame({"t": next(iter(topics.values()))["t"], **columns})
 
 
+def ulog_message(kind, content):
+    return struct.pack("<HB", len(content), ord(kind)) + content
+
+
 def write_ulog(path, topics, extra=b""):
     """From the format's specification. A topic given as (name, instance) is one of several."""
-
-    def message(kind, content):
-        return struct.pack("<HB", len(content), ord(kind)) + content
-
     formats, added, rows = {}, [], []
     for number, (key, topic) in enumerate(topics.items()):
         name, instance = (key, 0) if isinstance(key, str) else key
         columns = {n: np.asarray(v, "<f8") for n, v in topic.items() if n != "t"}
         sizes = {n: f"[{v.shape[1]}]" if v.ndim > 1 else "" for n, v in columns.items()}
         fields = "".join(f"double{size} {n};" for n, size in sizes.items())
-        formats[name] = message("F", f"{name}:uint64_t timestamp;{fields}".encode())
-        added.append(message("A", struct.pack("<BH", instance, number) + name.encode()))
+        formats[name] = ulog_message("F", f"{name}:uint64_t timestamp;{fields}".encode())
+        added.append(ulog_message("A", struct.pack("<BH", instance, number) + name.encode()))
         for t, row in zip(topic["t"], np.column_stack(list(columns.values())), strict=True):
             head = struct.pack("<HQ", number, 10**8 + round(t * 1e6))
-            rows.append((t, message("D", head + row.tobytes())))
-    head = b"ULog\x01\x12\x35\x01" + bytes(8) + message("B", bytes(40))
+            rows.append((t, ulog_message("D", head + row.tobytes())))
+    head = b"ULog\x01\x12\x35\x01" + bytes(8) + ulog_message("B", bytes(40))
     data = [row for _, row in sorted(rows, key=lambda pair: pair[0])]
     path.write_bytes(b"".join([head, *formats.values(), *added, *data, extra]))
 
 
-def write_messages(path, store, messages):
+def write_messages(path, store, messages, before=lambda writer: None):
     """`messages` are (topic, ns, message). The ending says which kind of bag; a folder has none."""
     from rosbags import rosbag1, rosbag2
 
@@ -52,6 +52,7 @@ def write_messages(path, store, messages):
     )
     serialize, sources = store.serialize_ros1 if first else store.serialize_cdr, {}
     with writer:
+        before(writer)
         for topic, time, message in sorted(messages, key=lambda each: each[1]):
             if topic not in sources:
                 sources[topic] = writer.add_connection(topic, message.__msgtype__, typestore=store)

@@ -1,7 +1,10 @@
 """PX4 flight logs, through pyulog."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from ..._libraries import library, parsing
 from .._clock import in_seconds
@@ -50,16 +53,38 @@ def read(path: Path, request: Request) -> list[Stream]:
 
 def _load(path: Path, topics: list[str] | None) -> Any:
     pyulog = library("pyulog", "ULog files")
+
+    def subscribe(log: Any, *message: Any) -> Any:
+        # A removed topic's id may be used again. pyulog would drop its rows, or add others to them.
+        added = pyulog.ULog._MessageAddLogged(*message)
+        if added.msg_id in log._subscriptions:
+            log._subscriptions[object()] = log._subscriptions.pop(added.msg_id)
+        return added
+
     with parsing(".ulg"), path.open("rb") as file:
-        log = pyulog.ULog(file, topics)
+        log = type("ULog", (pyulog.ULog,), {"_MessageAddLogged": subscribe})(file, topics)
         if topics is None and not log.data_list:
             raise ValueError("it holds no data")
+    log.data_list[:] = _whole_topics(log.data_list)
     return log
+
+
+def _whole_topics(pieces: list[Any]) -> Iterator[Any]:
+    """pyulog has a piece for each time that a topic was added to the log."""
+    topics: dict[tuple[str, int], list[Any]] = {}
+    for piece in pieces:
+        if "timestamp" in piece.data:
+            topics.setdefault((piece.name, piece.multi_id), []).append(piece)
+    for own in topics.values():
+        own.sort(key=lambda piece: piece.data["timestamp"][0])
+        if len(own) > 1:
+            own[0].data = {k: np.concatenate([piece.data[k] for piece in own]) for k in own[0].data}
+        yield own[0]
 
 
 def _fields(log: Any, aliases: bool = True) -> dict[str, tuple[Any, str]]:
     """The topic and the field that each name stands for. A topic's own name comes first."""
-    topics = [topic for topic in log.data_list if "timestamp" in topic.data]
+    topics = log.data_list
     labels = {f"{t.name}_{t.multi_id}": t for t in topics if aliases or t.multi_id}
     labels |= {topic.name: topic for topic in topics if not topic.multi_id}
     return {f"{label}.{field}": (t, field) for label, t in labels.items() for field in t.data}
