@@ -1,7 +1,7 @@
 """Several machines in one table: sort them out, or notice that nobody did."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -96,14 +96,12 @@ def check_one_machine(stream: Stream) -> None:
     if not overlaps and not _alternates(signal[:1000]):
         return
     found = []
-    with suppress(ValueError, TypeError):  # a column that nobody asked for must not fail the read
-        for name, values in stream.others():
-            codes, labels = _factorize(values[rows])
-            if 2 <= len(labels) <= len(codes) / 3 and (
-                _sorts_times(codes, seconds, restarts) if overlaps else _smooths(codes, signal)
-            ):
-                setting = labels.dtype.kind == "f" and bool((labels % 1 > 0).any())
-                found.append((setting or bool(_REPEATS.fullmatch(name.lower())), name, len(labels)))
+    for name, codes, labels in _other_labels(stream.others, rows):
+        if 2 <= len(labels) <= len(codes) / 3 and (
+            _sorts_times(codes, seconds, restarts) if overlaps else _smooths(codes, signal)
+        ):
+            setting = labels.dtype.kind == "f" and bool((labels % 1 > 0).any())
+            found.append((setting or bool(_REPEATS.fullmatch(name.lower())), name, len(labels)))
     if found:
         one_machine, name, count = min(found, key=lambda each: each[0])
         remedy = f"if it tells machines apart, set agent={name!r} (--agent)"
@@ -113,6 +111,16 @@ def check_one_machine(stream: Stream) -> None:
                 f"column {name!r}; {remedy}, and if not, screen=False (--no-screen)"
             )
         stream.notes.append(f"the rows fall into {count:,} series by column {name!r}; {remedy}")
+
+
+def _other_labels(
+    others: Callable[[], Iterable[tuple[str, np.ndarray]]], rows: np.ndarray
+) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """A column that nobody asked for must neither fail the read nor hide the columns after it."""
+    with suppress(ValueError):
+        for name, values in others():
+            with suppress(TypeError):  # such as lists
+                yield name, *_factorize(values[rows])
 
 
 def _sorts_times(codes: np.ndarray, seconds: np.ndarray, restarts: int) -> bool:

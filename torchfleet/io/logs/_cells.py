@@ -1,8 +1,12 @@
 """Turn the cells of a table, of any type, into numbers and times. This module imports pandas."""
 
+import datetime
+import numbers
 import re
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
+from decimal import Decimal
 from fractions import Fraction
 from typing import Any
 
@@ -16,6 +20,8 @@ from ._numbers import decimal_mark, to_numbers, unreadable
 from ._stream import Stream, check_size, floats
 
 _VECTOR = re.compile(r".*?[\[({]([^\[\](){}]*)[\])}][^\[]*", re.DOTALL)  # also array('d', [1, 2])
+_NUMBERS = (numbers.Real, Decimal, np.bool_)
+_DURATIONS = (datetime.time, datetime.timedelta, np.timedelta64)
 
 
 @dataclass
@@ -69,7 +75,8 @@ def to_stream(table: Table, request: Request) -> Stream:
     def others() -> Iterator[tuple[str, np.ndarray]]:
         for column, name in enumerate(table.names):
             if column not in cells:
-                yield name, table.cells(column).to_numpy()
+                with suppress(ValueError):
+                    yield name, table.cells(column).to_numpy()
 
     stream.others = others
     return stream
@@ -82,8 +89,7 @@ def _numbers(name: str, cells: pd.Series, table: Table, request: Request) -> np.
         kind = "complex numbers" if cells.dtype.kind == "c" else "times"
         raise ValueError(f"column {name!r}: expected real numbers, found {kind}")
     else:
-        cells = _text(cells)
-        values = to_numbers(cells, _decimal(name, cells, table, request))
+        values = _mixed_numbers(name, cells, table, request)
         _check_words(name, cells, values, table, ("numbers", "decimal"))
         values = floats(values)
     return _some(name, values)
@@ -99,10 +105,9 @@ def _times(
     if cells.dtype.kind in "biuf" and options.time_format is None:
         values = _array(cells)
     else:
-        cells = _text(cells)
-        values = to_numbers(cells, _decimal(name, cells, table, request))
+        values = _mixed_numbers(name, cells, table, request)
         if options.time_format or np.isnan(values).mean() > 0.5:
-            seconds, origin = to_seconds(cells, options.time_format)
+            seconds, origin = _mixed_times(cells, options.time_format)
             if options.time_format or np.isnan(seconds).sum() < np.isnan(values).sum():
                 _check_words(name, cells, seconds, table, ("times", "time_format"))
                 return _some(name, seconds), origin
@@ -115,6 +120,43 @@ def _times(
     unit = options.time_unit or find_unit(values[own], labels, request.time_unit, table.notes)
     seconds, origin = in_seconds(values, unit)
     return _some(name, seconds), origin
+
+
+def _mixed_numbers(name: str, cells: pd.Series, table: Table, request: Request) -> np.ndarray:
+    """Only text is parsed: a cell that is a number has no decimal mark."""
+    typed = _are(cells, _NUMBERS)
+    text = _text(cells[~typed])
+    values = np.empty(len(cells))
+    values[typed] = cells[typed].to_numpy(object)
+    values[~typed] = to_numbers(text, _decimal(name, text, table, request))
+    return values
+
+
+def _mixed_times(cells: pd.Series, pattern: str | None) -> tuple[np.ndarray, Fraction]:
+    """Likewise, a cell that is a time has no format."""
+    dates, durations = _are(cells, (datetime.date, np.datetime64)), _are(cells, _DURATIONS)
+    text = ~(dates | durations)
+    parts = [
+        (dates, *elapsed(pd.to_datetime(cells[dates].astype(object), utc=True))),
+        (durations, *elapsed(pd.to_timedelta(cells[durations].map(_since_midnight)))),
+        (text, *to_seconds(_text(cells[text]), pattern)),
+    ]
+    first = next((origin for _, part, origin in parts if np.isfinite(part).any()), Fraction(0))
+    seconds = np.empty(len(cells))
+    for rows, part, origin in parts:
+        seconds[rows] = part + float(origin - first)
+    return seconds, first
+
+
+def _since_midnight(time: Any) -> Any:
+    if isinstance(time, datetime.time):
+        return datetime.datetime.combine(datetime.date.min, time, None) - datetime.datetime.min
+    return time
+
+
+def _are(cells: pd.Series, kinds: tuple[type, ...]) -> np.ndarray:
+    codes, types = pd.factorize(np.fromiter(map(type, cells.to_numpy(object)), object, len(cells)))
+    return np.array([issubclass(each, kinds) for each in types], bool)[codes]
 
 
 def _array(cells: pd.Series) -> np.ndarray:
@@ -188,8 +230,9 @@ def _check_words(
 
     column, element = table.places[name]
     own = plain(table.names[column])
-    bad = unreadable(cells, values)
-    words = cells.iloc[bad].map(lambda cell: plain(cell.lstrip("\ufeff"))).to_numpy()
+    bad = np.flatnonzero(np.isnan(values))
+    bad = bad[unreadable(_text(cells.iloc[bad]))]
+    words = _text(cells.iloc[bad]).map(lambda cell: plain(cell.lstrip("\ufeff"))).to_numpy()
     moved = np.isin(words, [plain(other) for other in table.names if plain(other) != own])
     if moved.any():
         raise ValueError(
@@ -199,11 +242,15 @@ def _check_words(
     bad = bad[words != (own if element is None else f"({own})")]
     if not len(bad):
         return
-    cell = cells.iloc[bad[0]]
+    cell = str(cells.iloc[bad[0]])
     example = f"{cell[:40]!r} on {where(bad[0])}"
     if len(bad) > max(2, len(cells) / 20) or np.isnan(values).all():
         fix = f"correct them, or set {remedy[1]}"
-        if element is None and _VECTOR.fullmatch(cell) and not re.fullmatch(r"\([\d.,]*\)", cell):
+        if cell.startswith("="):
+            fix = (
+                "these formulas were never computed, so open the file in a spreadsheet and save it"
+            )
+        elif element is None and _VECTOR.fullmatch(cell) and not re.fullmatch(r"\([\d.,]*\)", cell):
             fix = f"for the entries of vectors, ask for '{name}[0]', '{name}[1]' and so on"
         raise ValueError(
             f"column {name!r}: expected {remedy[0]}, found {len(bad):,} cells such as {example}; "

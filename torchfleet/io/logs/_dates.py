@@ -22,8 +22,8 @@ _DATES = [
 def to_seconds(cells: pd.Series, pattern: str | None) -> tuple[np.ndarray, Fraction]:
     """(N,) seconds since an origin, with NaN for every cell that is not a time; and the origin."""
     cells = cells.str.strip()
-    if pattern is not None:
-        return _elapsed(cells, pattern)
+    if pattern is not None or cells.empty:
+        return _elapsed(cells, pattern or "ISO8601")
     if cells.str.contains(",", regex=False).any():
         cells = cells.str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
     seconds, origin = _elapsed(cells, "ISO8601")

@@ -14,7 +14,7 @@ MAX_PREAMBLE = 1000  # lines searched for the header
 _COMMENT = re.compile(r"\s*(%|//|#(?!N/A|[A-Z/0]+[!?]))")  # but not a spreadsheet's #DIV/0!
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _VALUE = re.compile(
-    r"[-+−(]?[.,]?\d|[-+]?(nan|inf)$|true$|false$"
+    r"[-+−(]?[.,]?\d|[-+]?(nan|inf)$|true$|false$|=[-+($\w]"  # the last is a formula
     r"|[^\[]*\[\s*([-+]?\d[\d.e+-]*[,;\s]+[-+]?\d|[-+]?\d+\.\d*\])",  # a vector, but no [10 ms]
     re.IGNORECASE,
 )
@@ -59,9 +59,12 @@ def find_header(content: bytes, request: Request) -> Header:
         return header
     for encoding in tried:
         headers: list[Header] = []
-        names_line = 0
+        names_line, names = 0, ""
         for number, line in _lines(content, encoding, options):
             if headers:
+                if mark := _other_separator(names, line, headers):
+                    told = replace(options, separator=mark, header_line=names_line)
+                    raise _explain(content, [encoding], replace(request, options=told))
                 if header := _above(line, headers):
                     return header
                 headers = [_with_units(header, line, number) for header in headers]
@@ -69,7 +72,7 @@ def find_header(content: bytes, request: Request) -> Header:
             if options.header_line in (None, number) and (
                 matches := _matches(line, number, encoding, request)
             ):
-                headers, names_line = matches, number
+                headers, names_line, names = matches, number, line
         if headers:
             return replace(headers[0], skip=names_line)
     raise _explain(content, tried, request)
@@ -121,12 +124,29 @@ def _wanted_cells(line: str, header: Header) -> list[str]:
     return [cells[i].strip() if i < len(cells) else "" for i in header.wanted]
 
 
-def _above(line: str, headers: list[Header]) -> Header | None:
-    """If `line` is a row of values, the reading of the names that has as many cells."""
+def _fitting(line: str, headers: list[Header]) -> list[Header]:
+    """The readings of the names that have as many cells as `line`."""
     row = re.sub(_BARE_VECTOR, r'"\1"', line)
-    fitting = [h for h in headers if h.width <= len(split(row, h.separator)) <= len(h.names)]
-    header = (fitting or headers)[0]
+    return [h for h in headers if h.width <= len(split(row, h.separator)) <= len(h.names)]
+
+
+def _above(line: str, headers: list[Header]) -> Header | None:
+    """If `line` is a row of values, the reading of the names that suits it."""
+    header = (_fitting(line, headers) or headers)[0]
     return header if _is_data(line, _wanted_cells(line, header)) else None
+
+
+def _other_separator(names: str, line: str, headers: list[Header]) -> str | None:
+    """The separator that a row of values shares with the names, if those asked for only seemed
+    to be there: `Time` is a word of `Time (s), Speed (m/s)`, and no column."""
+    if _fitting(line, headers):
+        return None
+    for mark in _SEPARATORS[:-1]:
+        cells = [cell.strip() for cell in split(line, mark)]
+        shared = 1 < len(cells) == len(split(names, mark)) and _is_data(line, cells)
+        if shared and all(header.separator != mark for header in headers):
+            return mark
+    return None
 
 
 def _with_units(header: Header, line: str, number: int) -> Header:
@@ -209,25 +229,31 @@ def _explain(content: bytes, tried: list[str], request: Request) -> MissingColum
     """Say which names are missing from the line that looks most like a header."""
     options = request.options
     keys = set(map(plain, options.columns))
-    names: list[str] = []
+    lines = list(_lines(content, tried[0], options))
+    readings: list[tuple[str, list[str]]] = []
     best, where = (0, 0), 0
-    for number, line in _lines(content, tried[0], options):
-        if "\0" in line and not names:
+
+    def score(reading: tuple[str, list[str]]) -> tuple[int, int]:
+        separator, cells = reading
+        words = sum(bool(cell) and not _VALUE.match(cell) for cell in cells)
+        spaced = separator == " " and (len(cells) < 2 or " " not in "".join(cells))
+        return len(keys.intersection(map(plain, cells))), words * (not spaced)
+
+    for number, line in lines[: 1 if options.header_line else None]:
+        if "\0" in line and not readings:
             return MissingColumns("expected a text table, found binary data")
-        for separator, cells in _readings(line, options):
-            words = sum(bool(cell) and not _VALUE.match(cell) for cell in cells)
-            spaced = separator == " " and (len(cells) < 2 or " " not in "".join(cells))
-            score = (len(keys.intersection(map(plain, cells))), words * (not spaced))
-            if score > best:
-                best, names, where = score, cells, number
-        if options.header_line:
-            break
-    if not names:
+        own = list(_readings(line, options))
+        if (most := max(map(score, own), default=best)) > best:
+            best, readings, where = most, own, number
+    if not readings:
         place = f"line {options.header_line}" if options.header_line else "a header line"
         listed = ", ".join(map(repr, options.columns[:10]))
         return MissingColumns(
             f"expected {place} to name the columns {listed}, found no such names; without a "
             "header, give positions from 1 to the number of columns"
         )
+    row = lines[len(lines) // 2][1]  # the rows show how the names are separated
+    fitting = [each for each in readings if 1 < len(each[1]) == len(split(row, each[0]))]
+    _, names = max(fitting or readings, key=score)
     hint = "; the file is not UTF-8, so it may need the encoding option" * (len(tried) > 1)
     return MissingColumns(f"line {where} has {request.lacking(names)}{hint}", names)

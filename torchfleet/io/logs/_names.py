@@ -34,11 +34,13 @@ class Request:
     Attributes:
         topic: the table's name if it is one of several that make up a machine. It then need hold
             only some of the states and inputs, and they may be asked for as `topic.column`.
+        siblings: the `plain` names of all those tables.
         time_unit: what the kind of file suggests, for a time column that states no unit.
     """
 
     options: LogOptions
     topic: str | None = None
+    siblings: frozenset[str] = frozenset()
     time_unit: str | None = None
 
     def match(self, names: Sequence[str]) -> dict[str, Place] | None:
@@ -51,18 +53,20 @@ class Request:
                 places[name] = spelling
             elif self.topic is None or name not in options.signals:
                 return None
-        if not places.keys() & options.signals:
-            return None
         found = {name: index.place(spelling) for name, spelling in places.items()}
-        taken: set[Place] = set()
-        for name, place in found.items():
-            if place in taken:
+        owners: dict[Place, str] = {}
+        # An exact name comes before a near one, and `cmd_vel.x` before `vel.x` and `x`.
+        for name in sorted(found, key=lambda n: (names[found[n].column] != places[n], -len(n))):
+            place = found[name]
+            if owners.setdefault(place, name) == name:
+                continue
+            if self.topic is None or name not in options.signals:
                 raise ValueError(
                     f"expected a column of its own for {name!r}, found only "
                     f"{names[place.column]!r}, which another name matches too"
                 )
-            taken.add(place)
-        return found
+            del found[name]  # it may be in another table
+        return found if found.keys() & options.signals else None
 
     def require(self, names: Sequence[str]) -> dict[str, Place]:
         """As `match`, but says what is missing."""
@@ -80,8 +84,17 @@ class Request:
     def _spellings(self, name: str) -> Iterable[str]:
         yield name
         for topic, field in topics_and_fields(name) if self.topic else ():
-            if re.search(rf"(^|[\W_]){re.escape(plain(topic))}(_0)?$", plain(self.topic or "")):
+            if self._is_called(topic):
                 yield field
+
+    def _is_called(self, topic: str) -> bool:
+        """`vel` ends both `r1_vel` and `r1_cmd_vel`, but where both are there it is the first."""
+        ending = rf"{re.escape(plain(topic))}(?:_0)?"
+        parts = re.fullmatch(rf"(|.*[\W_])({ending})", plain(self.topic or ""))
+        if parts is None:
+            return False
+        words = re.findall(r".*?[\W_]", parts[1])
+        return all("".join(words[:i]) + parts[2] not in self.siblings for i in range(len(words)))
 
 
 class Index:
@@ -132,7 +145,8 @@ def nearest(missing: Sequence[str], offered: Iterable[str]) -> str:
     spelling = {plain(name): name[:80] for name in offered if name}
     problems = []
     for name in missing[:5]:
-        whole = [key for key in spelling if key.endswith(f".{plain(name)}")]
+        part = re.compile(rf"\.{re.escape(plain(name))}$|^{re.escape(plain(name))}[(\[]")
+        whole = list(filter(part.search, spelling))  # it lacks only a topic, a unit or an entry
         close = difflib.get_close_matches(plain(name), spelling, n=3, cutoff=0)
         listed = ", ".join(repr(spelling[key]) for key in list(dict.fromkeys(whole + close))[:3])
         problems.append(f"no column {name!r} (nearest: {listed or 'none'})")

@@ -46,8 +46,6 @@ def to_numbers(cells: pd.Series, decimal: str) -> np.ndarray:
     return values
 
 
-def unreadable(cells: pd.Series, values: np.ndarray) -> np.ndarray:
-    """The rows whose cell gave no value, and is not a usual way to say that there is none."""
-    rows = np.flatnonzero(np.isnan(values))
-    blank = cells.iloc[rows].str.strip().str.fullmatch(_NO_VALUE, case=False)
-    return rows[~blank.to_numpy(dtype=bool)]
+def unreadable(cells: pd.Series) -> np.ndarray:
+    """Of cells that gave no value, those that are not a usual way to say that there is none."""
+    return ~cells.str.strip().str.fullmatch(_NO_VALUE, case=False).to_numpy(dtype=bool)

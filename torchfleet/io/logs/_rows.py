@@ -14,7 +14,7 @@ from ._header import Header, is_comment, quote_vectors, split
 from ._names import plain
 
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
-_DAMAGED = "nan"  # stands in each cell of a row that cannot be trusted
+DAMAGED = "nan"  # stands in each cell of a row that cannot be trusted
 
 
 @dataclass(frozen=True)
@@ -109,13 +109,13 @@ def _rewrite(body: bytes, header: Header, notes: list[str]) -> Rows:
                 if not {plain(header.names[i]) for i in wanted} <= set(map(plain, cells)):
                     continue
             else:
-                cells = [_DAMAGED] * width  # a row that was commented out
+                cells = [DAMAGED] * width  # a row that was commented out
         elif not whole:
             if not "".join(cells).strip():
                 continue
             damaged += 1
             first = first or f"line {number} has {len(cells)} cells and the header {width}"
-        row = [cells[i] for i in wanted] if whole else [_DAMAGED] * len(wanted)
+        row = [cells[i] for i in wanted] if whole else [DAMAGED] * len(wanted)
         writer.writerow(row)
         lines.append(number)
         footer = 0 if whole else footer + 1

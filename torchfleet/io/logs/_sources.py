@@ -9,8 +9,10 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .._libraries import MissingLibrary
-from ._names import MissingColumns, Request, nearest, topics_and_fields
+from ._names import MissingColumns, Request, nearest, plain, topics_and_fields
 from ._options import LogOptions
 from ._paths import find_logs
 from ._report import printable
@@ -62,8 +64,9 @@ def read_recording(recording: Recording, options: LogOptions) -> list[Log]:
     """One log, or one for each sheet of a workbook that holds all the columns."""
     streams: list[Stream] = []
     lacking: dict[str, MissingColumns] = {}
+    siblings = frozenset(plain(Path(name).stem) for name in recording.parts)
     for name, part in recording.parts.items():
-        request = Request(options, Path(name).stem if recording.joined else None)
+        request = Request(options, Path(name).stem if recording.joined else None, siblings)
         with naming(name):
             try:
                 streams += _read_part(name, part, request)
@@ -88,7 +91,22 @@ def read_recording(recording: Recording, options: LogOptions) -> list[Log]:
     whole = all(len(stream.columns) == len(options.signals) for stream in streams)
     if whole and len(streams) > 1 and not recording.joined:
         return [Log(f"{recording.name} [{stream.name}]", [stream]) for stream in streams]
-    return [Log(recording.name, streams)]
+    return [Log(recording.name, _without_near_names(streams))]
+
+
+def _without_near_names(streams: list[Stream]) -> list[Stream]:
+    """`V` does not stand for `v` at times at which another file has `v` itself."""
+
+    def span(stream: Stream) -> np.ndarray:
+        return float(stream.origin) + np.array([np.nanmin(stream.clock), np.nanmax(stream.clock)])
+
+    timed = [stream for stream in streams if stream.seconds is not None]
+    for stream in timed:
+        for name in [name for name in stream.columns if name not in stream.offered]:
+            exact = (span(s) for s in timed if name in s.columns and name in s.offered)
+            if any(start < span(stream)[1] and span(stream)[0] < end for start, end in exact):
+                del stream.columns[name]
+    return [stream for stream in streams if stream.columns]
 
 
 def _elsewhere(part: Any, error: MissingColumns, options: LogOptions) -> str:
@@ -174,6 +192,10 @@ def _exports(found: list[Recording], options: LogOptions) -> list[Recording]:
                 groups.setdefault(match[1], new).parts |= each.parts
     if not groups:
         return found
+    for log, group in groups.items():
+        # By its name, LOG_airspeed_wind_0.csv may also be the topic `wind` of a log LOG_airspeed.
+        whole = (groups.get(log[:i], group) for i, mark in enumerate(log) if mark == "_")
+        group.optional = any(len(other.parts) > len(group.parts) for other in whole)
     names = {each.name for each in found}
     kept = []
     for each in found:

@@ -12,16 +12,23 @@ from ._cells import Table, either_mark, to_stream
 from ._header import Header, find_header
 from ._names import Place, Request
 from ._numbers import decimal_mark
-from ._rows import Rows, regular_rows
+from ._options import LogOptions
+from ._rows import DAMAGED, Rows, regular_rows
 from ._stream import Stream
 from ._text import body_of
 
 _SAMPLE_ROWS = 50
 _CELLS_AT_ONCE = 2**21
 
+_Cells = dict[int, pd.Series]  # by their column
+Sheet = list[list[Any]]  # the cells of each line, with "" for an empty one
 
-def read_table(name: str, content: bytes, request: Request) -> Stream:
-    """Raises a ValueError that leaves it to the caller to name the file."""
+
+def read_table(name: str, content: bytes, request: Request, sheet: Sheet | None = None) -> Stream:
+    """Raises a ValueError that leaves it to the caller to name the file.
+
+    With the `sheet` that `content` shows, the text gives only the layout, and the sheet the values.
+    """
     options = request.options
     notes: list[str] = []
     header = find_header(content, request)
@@ -30,18 +37,10 @@ def read_table(name: str, content: bytes, request: Request) -> Stream:
     rows = regular_rows(body, header, notes)
     if len(rows.lines) < 2:
         raise ValueError(f"expected at least 2 rows of data, found {len(rows.lines)}")
-    within = dict(zip(header.places, rows.wanted, strict=True))
-    numeric = [i for key, i in within.items() if key != options.agent]
-    decimal = options.decimal or _find_decimal(rows, numeric, header)
-
-    parsed = dict(_parse(rows, numeric, decimal=decimal).items())
-    as_text = [options.agent, options.time if options.time_format else None]
-    worded = [
-        i for key, i in within.items() if key in as_text or parsed[i].dtype.kind not in "biuf"
-    ]
-    if worded:
-        parsed |= dict(_parse(rows, worded, dtype=str, na_filter=False).items())
-    cells = {header.places[key].column: parsed[i] for key, i in within.items()}
+    if sheet is None:
+        cells, decimal = _text_cells(rows, header, options)
+    else:
+        cells, decimal = _sheet_cells(sheet, rows, header, options)
     units = dict(zip(header.places, header.units, strict=False))
     table = Table(name, header.names, header.places, cells.__getitem__, notes, units, decimal)
     stream = to_stream(replace(table, lines=rows.lines), request)
@@ -53,6 +52,34 @@ def read_table(name: str, content: bytes, request: Request) -> Stream:
         lines = np.delete(lines, empty)
     stream.others = lambda: _other_columns(body, header, lines)
     return stream
+
+
+def _text_cells(rows: Rows, header: Header, options: LogOptions) -> tuple[_Cells, str | None]:
+    within = dict(zip(header.places, rows.wanted, strict=True))
+    numeric = [i for key, i in within.items() if key != options.agent]
+    decimal = options.decimal or _find_decimal(rows, numeric, header)
+    parsed = dict(_parse(rows, numeric, decimal=decimal).items())
+    as_text = [options.agent, options.time if options.time_format else None]
+    worded = [
+        i for key, i in within.items() if key in as_text or parsed[i].dtype.kind not in "biuf"
+    ]
+    if worded:
+        parsed |= dict(_parse(rows, worded, dtype=str, na_filter=False).items())
+    return {header.places[key].column: parsed[i] for key, i in within.items()}, decimal
+
+
+def _sheet_cells(
+    sheet: Sheet, rows: Rows, header: Header, options: LogOptions
+) -> tuple[_Cells, str | None]:
+    shown = _parse(rows, rows.wanted, dtype=str, na_filter=False)
+    cells = {}
+    for column, i in zip(header.wanted, rows.wanted, strict=True):
+        pairs = zip(rows.lines.tolist(), shown[i].tolist(), strict=True)
+        own = [text if text in ("", DAMAGED) else sheet[line - 1][column] for line, text in pairs]
+        cells[column] = pd.Series(own, dtype=object).infer_objects()
+    numeric = [cells[place.column] for key, place in header.places.items() if key != options.agent]
+    texts = (cell for own in numeric for cell in own.tolist() if isinstance(cell, str))
+    return cells, options.decimal or decimal_mark(texts)[0]
 
 
 def _parse(rows: Rows, columns: list[int], **how: Any) -> pd.DataFrame:

@@ -15,13 +15,12 @@ def read(name: str, frame: pd.DataFrame, request: Request) -> list[Stream]:
         ".".join(filter(None, map(str, label))) if isinstance(label, tuple) else str(label)
         for label in frame.columns
     ]
-    width, notes = len(names), []
+    width = len(names)
     levels = [i for i, label in enumerate(frame.index.names) if str(label) not in names]
     names += [str(frame.index.names[i] or "index") for i in levels]
-    timed = levels and frame.index.dtype.kind in "mM" and names[-1] not in names[:width]
-    if timed and request.options.time is None and names[-1] not in request.options.columns:
-        request = replace(request, options=replace(request.options, time=names[-1]))
-        notes.append("time taken from the index")
+    notes: list[str] = []
+    if frame.index.dtype.kind in "mM":
+        request = timed_by_index(str(frame.index.name or "index"), names, request, notes)
 
     def cells(column: int) -> pd.Series:
         if column >= width:
@@ -30,3 +29,12 @@ def read(name: str, frame: pd.DataFrame, request: Request) -> list[Stream]:
         return values.infer_objects() if values.dtype == object else values
 
     return [to_stream(Table(name, names, request.require(names), cells, notes), request)]
+
+
+def timed_by_index(name: str, names: list[str], request: Request, notes: list[str]) -> Request:
+    """`request`, with the index called `name` as its time unless it has another."""
+    options = request.options
+    if options.time is not None or name in options.columns or names.count(name) > 1:
+        return request
+    notes.append("time taken from the index")
+    return replace(request, options=replace(options, time=name))

@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -18,7 +19,7 @@ from .._names import Index, MissingColumns, Place, Request, plain
 from .._stream import Stream
 
 _OBJECTS = "; tables and other objects are not read, so save them with table2struct or parquetwrite"
-_SMALL = 10**6  # numbers in a variable that is read only to list its fields
+_Shapes = Mapping[str, tuple[int, ...]]
 
 
 def read(path: Path, request: Request) -> list[Stream]:
@@ -27,18 +28,25 @@ def read(path: Path, request: Request) -> list[Stream]:
     shapes = {name: shape for name, shape, _ in list_variables(path) if name[:2] != "__"}
     if all(name.isdecimal() for name in options.columns):
         return [_by_position(path, shapes, request)]
+    words = {word for name in options.columns for word in _words(name)}
+
+    def wanted(field: str) -> bool:
+        return words.issuperset(_words(field))
+
     asked = {plain(n[: end.start()]) for n in options.columns for end in re.finditer(r"[.\[]|$", n)}
-    arrays = _arrays(path, {name: shape for name, shape in shapes.items() if plain(name) in asked})
+    held = _arrays(path, {n: shape for n, shape in shapes.items() if plain(n) in asked}, wanted)
+    arrays = {name: array for name, array in held.items() if array.size}
     names, index = list(arrays), Index(list(arrays))
 
     clocks: dict[str | None, list[str]] = {}
     for name in filter(index.has, options.signals):
-        clocks.setdefault(_clock_of(name, options.time, index), []).append(name)
+        clock = _clock_of(names[index.place(name).column], options.time, arrays, index)
+        clocks.setdefault(clock, []).append(name)
     found = sum(map(len, clocks.values()))
     enough = found == len(options.signals) or (found and request.topic is not None)
     if not enough or not all(index.has(n) for n in (*clocks, options.agent) if n is not None):
-        small = {name: shape for name, shape in shapes.items() if math.prod(shape) < _SMALL}
-        offered = list(dict.fromkeys([*_arrays(path, small), *shapes.keys() - small.keys()]))
+        # What was asked for and gave no column is empty, or holds something else.
+        offered = [*names, *(name for name in _offered(path) if plain(name) not in asked)]
         raise MissingColumns(f"found {request.lacking(offered)}{_OBJECTS}", offered)
 
     streams = []
@@ -57,27 +65,42 @@ def read(path: Path, request: Request) -> list[Stream]:
         own = {key: Place(i) for i, key in enumerate(places)}
         stream = to_stream(Table(clock or path.name, labels, own, columns.__getitem__), request)
         stream.others = partial(_others, path, shapes, asked, rows)
-        streams.append(replace(stream, offered=names))
+        streams.append(replace(stream, offered=list(held)))
     return streams
 
 
-def _arrays(path: Path, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, np.ndarray]:
+def _words(name: str) -> list[str]:
+    return re.split(r"[.\[\]]", plain(name))
+
+
+def _arrays(
+    path: Path, shapes: _Shapes, wanted: Callable[[str], bool] = lambda field: True
+) -> dict[str, np.ndarray]:
     for name, shape in shapes.items():
         check_numbers(name, *shape)
-    values = load_variables(path, list(shapes))
+    values = load_variables(path, list(shapes), wanted)
     return {key: array for name, value in values.items() for key, array in _flatten(name, value)}
+
+
+def _offered(path: Path) -> list[str]:
+    """The names to suggest. No values are read for them."""
+    names: list[str] = []
+    for name, shape, kind in list_variables(path):
+        fields: dict[str, np.ndarray] = {}
+        if kind == "struct":
+            with suppress(ValueError):
+                fields = _arrays(path, {name: shape}, lambda field: False)
+        names += fields or [name] * (name[:2] != "__")
+    return names
 
 
 def _flatten(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
     """The vectors and matrices within a value, each under its path."""
-    if (
-        not isinstance(value, np.ndarray)
-        or not value.size
-        or value.dtype.kind == "V"
-        and not value.dtype.names
-    ):
+    if not isinstance(value, np.ndarray) or (value.dtype.kind == "V" and not value.dtype.names):
         return
-    if value.dtype.names:
+    if not value.size:
+        yield name, value
+    elif value.dtype.names:
         for field in value.dtype.names:
             if value.size == 1:
                 yield from _flatten(f"{name}.{field}", value[field].item())
@@ -104,14 +127,21 @@ def _one_each(cells: np.ndarray) -> np.ndarray | None:
     return None
 
 
-def _clock_of(name: str, time: str | None, index: Index) -> str | None:
-    """The time vector in the innermost struct around `name` that has one."""
-    while time is not None and "." in name:
-        name = name.rpartition(".")[0]
-        for field in (time, time.rpartition(".")[2]):
-            if index.has(f"{name}.{field}"):
-                return f"{name}.{field}"
-    return time
+def _clock_of(
+    name: str, time: str | None, arrays: dict[str, np.ndarray], index: Index
+) -> str | None:
+    """The nearest time vector around `name`. An exact spelling comes first, then its length."""
+    if time is None:
+        return None
+    outer = [name[: dot.start()] for dot in re.finditer(r"\.", name)][::-1]
+    fields = time, time.rpartition(".")[2]
+    clocks = [*(f"{struct}.{field}" for struct in outer for field in fields), time]
+
+    def misfit(clock: str) -> tuple[bool, bool]:
+        spelled = index.names[index.place(clock).column]
+        return not clock.startswith(spelled), max(arrays[spelled].shape) not in arrays[name].shape
+
+    return min(filter(index.has, clocks), key=misfit, default=time)
 
 
 def _column(name: str, array: np.ndarray, entry: int | None, rows: int) -> pd.Series:
@@ -128,7 +158,7 @@ def _column(name: str, array: np.ndarray, entry: int | None, rows: int) -> pd.Se
     return pd.Series(matrix[:, entry or 0])
 
 
-def _by_position(path: Path, shapes: dict[str, tuple[int, ...]], request: Request) -> Stream:
+def _by_position(path: Path, shapes: _Shapes, request: Request) -> Stream:
     matrices = {n: shape for n, shape in shapes.items() if len(shape) == 2 and min(shape) > 1}
     arrays = _arrays(path, matrices) if len(matrices) == 1 else {}
     if len(arrays) != 1:
@@ -144,7 +174,10 @@ def _by_position(path: Path, shapes: dict[str, tuple[int, ...]], request: Reques
 
 
 def _others(
-    path: Path, shapes: dict[str, tuple[int, ...]], asked: set[str], rows: int
+    path: Path, shapes: _Shapes, asked: set[str], rows: int
 ) -> Iterator[tuple[str, np.ndarray]]:
-    vectors = {n: s for n, s in shapes.items() if math.prod(s) == rows and plain(n) not in asked}
-    return ((n, array) for n, array in _arrays(path, vectors).items() if array.shape == (rows,))
+    for name, shape in shapes.items():
+        if math.prod(shape) == rows and plain(name) not in asked:
+            with suppress(ValueError):
+                arrays = _arrays(path, {name: shape})
+                yield from ((n, array) for n, array in arrays.items() if array.shape == (rows,))
