@@ -52,6 +52,13 @@ def test_one_recording_in_every_format(tmp_path, name):
         read(path, "odom.w")
 
 
+@pytest.mark.parametrize("name", WRITERS)
+def test_any_path_and_an_ending_in_capitals(tmp_path, name):
+    (folder := tmp_path / "run #2, 50%25 é?").mkdir()
+    path = written(tmp_path, name).rename(folder / name.upper())
+    assert_recording(read_logs(path, *NAMES, "t"))
+
+
 @pytest.mark.parametrize("name", [name for name in WRITERS if "." in name])
 def test_a_truncated_file_gives_whole_rows_or_a_message(tmp_path, name):
     path = written(tmp_path, name)

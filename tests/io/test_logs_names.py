@@ -159,7 +159,11 @@ def test_the_limit_sees_inside_structs_and_cells(mat, monkeypatch, wrap):
 
 def test_an_array_of_structs_with_a_sample_in_each(tmp_path):
     samples = np.rec.fromarrays([T, X, V, U], names="t,x,v,u")
-    compressed(tmp_path / "a.mat", {"s": samples})
+    runs = np.array([(T, X, U)] * 2, [(name, object) for name in "txu"])
+    compressed(tmp_path / "a.mat", {"s": samples, "runs": runs})
+    assert_holds(read_logs(tmp_path, "runs[1].x", "runs[1].u", "t"))
+    with pytest.raises(ValueError, match=r"nearest: 'runs\[1\].[txu]'"):
+        read_logs(tmp_path, "runs[1].y", "s.u")
     assert_holds(read_logs(tmp_path, "s.x", "s.u", "t"))
     h5py = pytest.importorskip("h5py")
     write_mat73(tmp_path / "a.mat", {"s": {k: samples[k].astype(object) for k in "txvu"}})

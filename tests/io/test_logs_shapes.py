@@ -70,6 +70,15 @@ def test_a_damaged_label_costs_its_row_alone():
         assert "empty or unique: 2" in str(data.report)
 
 
+def test_spellings_of_one_label():
+    table = machines(["Süd", "north"])
+    table.loc[:9, "unit"] = "Su\u0308d"
+    assert read_logs(table, "x", "u", "t", agent="unit").mask.sum(1).tolist() == [29, 29]
+    table.loc[30, "unit"], table.loc[50:, "unit"] = "north.", "North"
+    report = str(read_logs(table, "x", "u", "t", agent="unit").report)
+    assert "unique: 1 ('north.')" in report and "another machine than 'North'" in report
+
+
 def test_signals_that_share_their_times_are_not_machines():
     t = np.arange(30)
     parts = [{"t": t, "topic": name, name: np.sin(k * t)} for k, name in enumerate("xu", 1)]

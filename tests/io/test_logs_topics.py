@@ -1,6 +1,8 @@
 """ROS bags and PX4 logs: named entries, clocks, and topics that nobody asked for."""
 
+import sqlite3
 import struct
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -212,6 +214,28 @@ def test_the_files_of_a_folder_count_and_not_its_metadata(tmp_path, old, new):
     assert old in metadata.read_text()
     metadata.write_text(metadata.read_text().replace(old, new))
     assert_holds(bag.read("/x.vector.x"), X)
+
+
+def test_messages_described_in_idl_or_not_at_all(tmp_path):
+    bag = Recorder(tmp_path / "a.db3")
+    for stamp, x in zip(STAMPS, X, strict=True):
+        bag.messages.append(("/x", stamp, bag.new("geometry_msgs/Vector3", 0, x, 0)))
+    bag.save()
+    structs = {
+        "geometry_msgs": "Vector3 { demo::msg::Pair a; double z; }",
+        "demo": "Pair { double p; double q; }",
+    }
+    idl = "".join(
+        f"{'=' * 80}\nIDL: {name}\nmodule {name} {{ module msg {{ struct {body}; }}; }};\n"
+        for name, body in structs.items()
+    )
+    with closing(sqlite3.connect(bag.path)) as base, base:
+        base.execute("DELETE FROM message_definitions WHERE topic_type LIKE '%Stamped'")
+        change = (
+            "UPDATE message_definitions SET encoding = 'ros2idl', encoded_message_definition = ?"
+        )
+        base.execute(change, [idl])
+    assert_holds(bag.read("/x.a.q"), X)
 
 
 @pytest.mark.parametrize("again", [0, 2, 9], ids=["its own id", "another's id", "a new id"])

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -23,11 +24,9 @@ def list_variables(path: Path) -> list[Variable]:
         version = _version(file)
         if version < 2:
             with parsing(".mat"):
-                return (
-                    [each for _, each in _matlab5.variables(file)]
-                    if version
-                    else scipy.io.whosmat(file)
-                )
+                if version == 0:
+                    return scipy.io.whosmat(file)
+                return [variable for _, variable in _matlab5.variables(file)]
     h5py = library("h5py", "MATLAB files of version 7.3")
     with parsing(".mat"), h5py.File(path, "r") as root:
         nodes = _members(root, h5py).items()
@@ -35,40 +34,51 @@ def list_variables(path: Path) -> list[Variable]:
 
 
 def load_variables(
-    path: Path, names: Collection[str], wanted: Callable[[str], bool] = lambda field: True
+    path: Path,
+    names: Collection[str],
+    wanted: Callable[[str], bool] = lambda field: True,
+    most: int | None = None,
 ) -> dict[str, Any]:
     """Those of `names` that the file holds. Cells are arrays of objects, and structs records.
 
-    A field that is neither `wanted` nor a struct is left empty, and is not read.
+    A field that is neither `wanted` nor a struct is left empty, and is not read. Given `most`,
+    variables that hold more numbers or cannot be read are left out, and not refused.
     """
-    with path.open("rb") as file:
+    with path.open("rb") as file, ExitStack() as stack:
         version = _version(file)
+        h5py = library("h5py", "MATLAB files of version 7.3") if version == 2 else None
         with parsing(".mat"):
             if version == 0:
                 values = scipy.io.loadmat(file, variable_names=list(names))
                 return {name: values[name] for name in names if name in values}
-            if version == 1:
-                starts = {name: start for start, (name, _, _) in _matlab5.variables(file)}
-                return {
-                    name: _matlab5.load(file, starts[name], name, wanted, _counter(name))
-                    for name in names
-                    if name in starts
-                }
-    h5py = library("h5py", "MATLAB files of version 7.3")
-    with parsing(".mat"), h5py.File(path, "r") as root:
-        nodes = _members(root, h5py)
-        return {n: _Loader(n, h5py, wanted).load(nodes[n]) for n in names if n in nodes}
+            if h5py:
+                places = _members(stack.enter_context(h5py.File(path, "r")), h5py)
+            else:
+                places = {name: start for start, (name, _, _) in _matlab5.variables(file)}
+        values = {}
+        for name in filter(places.__contains__, names):
+            count = _counter(name, min(most or MAX_NUMBERS, MAX_NUMBERS))
+            try:
+                with parsing(".mat"):
+                    if h5py:
+                        values[name] = _Loader(name, h5py, wanted, count).load(places[name])
+                    else:
+                        values[name] = _matlab5.load(file, places[name], name, wanted, count)
+            except ValueError:
+                if most is None:
+                    raise
+    return values
 
 
-def _counter(name: str) -> Callable[[int], None]:
+def _counter(name: str, most: int) -> Callable[[int], None]:
     """To be told the size of each array within a variable, before the array is read."""
     total = 0
 
     def count(numbers: int) -> None:
         nonlocal total
         total += numbers
-        if total > MAX_NUMBERS:
-            raise Refused(f"{name}: expected at most {MAX_NUMBERS:,} numbers, found more")
+        if total > most:
+            raise Refused(f"{name}: expected at most {most:,} numbers, found more")
 
     return count
 
@@ -107,8 +117,10 @@ def _shape(node: Any) -> tuple[int, ...]:
 class _Loader:
     """One variable of version 7.3. HDF5 has each array's axes in reverse."""
 
-    def __init__(self, name: str, h5py: Any, wanted: Callable[[str], bool]) -> None:
-        self.name, self.h5py, self.wanted, self.count = name, h5py, wanted, _counter(name)
+    def __init__(
+        self, name: str, h5py: Any, wanted: Callable[[str], bool], count: Callable[[int], None]
+    ) -> None:
+        self.name, self.h5py, self.wanted, self.count = name, h5py, wanted, count
 
     def load(self, node: Any, keep: bool = True) -> Any:
         self.count(_NODE)

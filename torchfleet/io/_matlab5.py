@@ -36,10 +36,8 @@ def variables(file: BinaryIO) -> Iterator[tuple[int, Variable]]:
             raise ValueError("it ends in the middle of a variable")
         head = _open(file, start, tag).read(_HEAD)
         with suppress(TypeError):  # an object, which has no shape
-            yield (
-                start,
-                scipy.io.whosmat(io.BytesIO(header + head[: 8 + tag.unpack_from(head)[1]]))[0],
-            )
+            first = header + head[: 8 + tag.unpack_from(head)[1]]
+            yield start, scipy.io.whosmat(io.BytesIO(first))[0]
         start += length
 
 

@@ -7,6 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from ..._base._limits import check_numbers
+from ._names import plain
 from ._options import LogOptions
 from ._sources import MAX_LOGS, Log, naming
 from ._stream import Stream
@@ -33,7 +34,10 @@ def by_agent(logs: Iterable[Log], options: LogOptions) -> list[Log]:
                     files.setdefault(key, {})[log.name] = None
     order = _order({label for _, label in machines})
     found = []
+    spellings: dict[str, str] = {}
     for key in sorted(machines, key=lambda key: (key[0], order[key[1]])):
+        if (alike := spellings.setdefault(plain(key[1]), key[1])) != key[1]:
+            machines[key][0].notes.append(f"taken for another machine than {alike!r}")
         first, *others = files[key]
         more = f" and {len(others):,} more" * bool(others)
         found.append(Log(f"{first}{more} [{options.agent}={key[1]}]", machines[key]))
@@ -45,6 +49,7 @@ def _split(stream: Stream, options: LogOptions) -> Iterator[tuple[str, Stream]]:
     codes, labels = _factorize(stream.agents)
     counts = np.bincount(codes)
     values = sum(map(bool, labels))
+    lone = next(filter(None, labels[counts == 1]), None)
     labels = np.where(counts > 1, labels, "")  # one row alone is a damaged label
     if values > min(MAX_LOGS, len(codes) / 2) or not any(labels):
         raise ValueError(
@@ -52,7 +57,10 @@ def _split(stream: Stream, options: LogOptions) -> Iterator[tuple[str, Stream]]:
             f"{values:,} values in {len(codes):,} rows"
         )
     if unnamed := int(counts[labels == ""].sum()):
-        stream.notes.append(f"rows whose {options.agent!r} is empty or unique: {unnamed:,}")
+        example = f" ({lone[:40]!r})" if lone else ""
+        stream.notes.append(
+            f"rows whose {options.agent!r} is empty or unique: {unnamed:,}{example}"
+        )
     # Without times, only a row's place shows that it was this machine's.
     lost = np.cumsum((labels == "")[codes])
     for label, rows in zip(labels, _groups(codes), strict=True):

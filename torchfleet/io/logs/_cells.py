@@ -3,6 +3,7 @@
 import datetime
 import numbers
 import re
+import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -216,6 +217,7 @@ def _labels(cells: pd.Series, header: str) -> np.ndarray:
     """Each row's machine as text; empty where there is none."""
     codes, values = pd.factorize(cells if cells.dtype != object else _text(cells))
     names = [re.sub(r"^(-?\d+)\.0+$", r"\1", str(value).strip()) for value in values]
+    names = [unicodedata.normalize("NFC", name) for name in names]  # macOS stores accents apart
     names = ["" if name in (header, "nan") else name for name in names]
     return np.array([*names, ""], dtype=object)[codes]
 
@@ -247,9 +249,7 @@ def _check_words(
     if len(bad) > max(2, len(cells) / 20) or np.isnan(values).all():
         fix = f"correct them, or set {remedy[1]}"
         if cell.startswith("="):
-            fix = (
-                "these formulas were never computed, so open the file in a spreadsheet and save it"
-            )
+            fix = "these formulas were never computed, so save the file from a spreadsheet"
         elif element is None and _VECTOR.fullmatch(cell) and not re.fullmatch(r"\([\d.,]*\)", cell):
             fix = f"for the entries of vectors, ask for '{name}[0]', '{name}[1]' and so on"
         raise ValueError(

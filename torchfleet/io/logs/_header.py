@@ -143,8 +143,8 @@ def _other_separator(names: str, line: str, headers: list[Header]) -> str | None
         return None
     for mark in _SEPARATORS[:-1]:
         cells = [cell.strip() for cell in split(line, mark)]
-        shared = 1 < len(cells) == len(split(names, mark)) and _is_data(line, cells)
-        if shared and all(header.separator != mark for header in headers):
+        shared = max(2, len(headers[0].places)) <= len(cells) == len(split(names, mark))
+        if shared and _is_data(line, cells) and all(header.separator != mark for header in headers):
             return mark
     return None
 

@@ -72,7 +72,8 @@ def read_logs(
             DataFrames. Files are text tables, `.ulg`, `.bag`, `.mcap`, `.db3`, `.parquet`, `.mat`
             or `.xlsx`. The files of a folder, at any depth, or of a pattern are sorted by path.
         states, inputs: column names, as `topic.field` where a file has topics and `name[0]` for
-            the entry of a vector; or positions from 1. Spaces and letter case need not match.
+            the entry of a vector, or `name[elbow]` if a ROS message names its entries; or
+            positions from 1. Spaces and letter case need not match.
         time: a column of numbers or date-times. Topics need none. Otherwise, without it, rows
             count as evenly spaced, and neither gaps nor different rates can be seen.
         period: resample every log to this many seconds a step.

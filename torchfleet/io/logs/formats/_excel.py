@@ -106,7 +106,7 @@ def _fill_in(cells: Sheet, results: Any, unfinished: bool) -> None:
         for column, (cell, result) in enumerate(zip(row, stored, strict=False))
         if _is_formula(cell) and (result.value is not None or result.data_type == "str")
     ]
-    if not unfinished or any(value != 0 for _, _, value in found):
+    if not unfinished or any(value not in (0, row[column]) for row, column, value in found):
         for row, column, value in found:
             row[column] = value
 

@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -12,13 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...._base._limits import check_numbers
+from ...._base._limits import MAX_NUMBERS, check_numbers
 from ..._matlab import list_variables, load_variables
 from .._cells import Table, to_stream
 from .._names import Index, MissingColumns, Place, Request, plain
 from .._stream import Stream
 
 _OBJECTS = "; tables and other objects are not read, so save them with table2struct or parquetwrite"
+_SMALL = 10**6  # numbers in a variable that is read only to list its fields
 _Shapes = Mapping[str, tuple[int, ...]]
 
 
@@ -46,7 +46,7 @@ def read(path: Path, request: Request) -> list[Stream]:
     enough = found == len(options.signals) or (found and request.topic is not None)
     if not enough or not all(index.has(n) for n in (*clocks, options.agent) if n is not None):
         # What was asked for and gave no column is empty, or holds something else.
-        offered = [*names, *(name for name in _offered(path) if plain(name) not in asked)]
+        offered = [*names, *(name for name in _offered(path, shapes) if plain(name) not in asked)]
         raise MissingColumns(f"found {request.lacking(offered)}{_OBJECTS}", offered)
 
     streams = []
@@ -82,16 +82,13 @@ def _arrays(
     return {key: array for name, value in values.items() for key, array in _flatten(name, value)}
 
 
-def _offered(path: Path) -> list[str]:
-    """The names to suggest. No values are read for them."""
-    names: list[str] = []
-    for name, shape, kind in list_variables(path):
-        fields: dict[str, np.ndarray] = {}
-        if kind == "struct":
-            with suppress(ValueError):
-                fields = _arrays(path, {name: shape}, lambda field: False)
-        names += fields or [name] * (name[:2] != "__")
-    return names
+def _offered(path: Path, shapes: _Shapes) -> list[str]:
+    """The names to suggest. A large variable gives them without its values."""
+    small = [name for name, shape in shapes.items() if math.prod(shape) < _SMALL]
+    values = load_variables(path, small, most=_SMALL)
+    values |= load_variables(path, set(small) - values.keys(), lambda field: False, _SMALL)
+    fields = [key for name, value in values.items() for key, _ in _flatten(name, value)]
+    return [*fields, *shapes.keys() - values.keys()]
 
 
 def _flatten(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
@@ -176,8 +173,6 @@ def _by_position(path: Path, shapes: _Shapes, request: Request) -> Stream:
 def _others(
     path: Path, shapes: _Shapes, asked: set[str], rows: int
 ) -> Iterator[tuple[str, np.ndarray]]:
-    for name, shape in shapes.items():
-        if math.prod(shape) == rows and plain(name) not in asked:
-            with suppress(ValueError):
-                arrays = _arrays(path, {name: shape})
-                yield from ((n, array) for n, array in arrays.items() if array.shape == (rows,))
+    names = [n for n, shape in shapes.items() if math.prod(shape) == rows and plain(n) not in asked]
+    for name, value in load_variables(path, names, most=MAX_NUMBERS).items():
+        yield from ((key, array) for key, array in _flatten(name, value) if array.shape == (rows,))

@@ -2,6 +2,7 @@
 
 from array import array
 from collections.abc import Iterable
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from fractions import Fraction
 from pathlib import Path
@@ -12,7 +13,7 @@ import numpy as np
 from .._clock import find_unit, in_seconds
 from .._names import Index, MissingColumns, Request, nearest, plain, topics_and_fields
 from .._stream import Stream, check_size, floats
-from ._ros_bag import Bag, open_bag
+from ._ros_bag import Bag
 from ._ros_fields import ENTRY, FieldPath, Kind, nanoseconds, with_entry
 from ._topics import time_field
 
@@ -73,7 +74,8 @@ def read(path: Path, request: Request) -> list[Stream]:
     """A stream for each topic. Names are like `/imu.angular_velocity.z` or `/arm.effort[elbow]`."""
     options = request.options
     notes: list[str] = []
-    with open_bag(path) as bag:
+    with ExitStack() as stack:
+        bag = Bag(path, stack)
         asked = {_bare(t) for name in options.signals for t, _ in topics_and_fields(name)}
         numbers = _numbers(bag, (c for c in bag.connections if _bare(c.topic) in asked))
         signals, offered = _find(options.signals, numbers), list(numbers)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
+from urllib.parse import quote
 
 from ..._libraries import library, parsing
 from ._ros_fields import Kind, fields
@@ -23,41 +24,40 @@ class MessageType(NamedTuple):
     decode: Callable[[bytes], Any]
 
 
+class _BagPath(type(Path())):  # type: ignore[misc]
+    """rosbags knows endings only in lower case, and formats a path into an SQLite URI as it is."""
+
+    @property
+    def suffix(self) -> str:
+        return super().suffix.lower()
+
+    def __format__(self, spec: str) -> str:
+        return re.sub("[%#?]", lambda mark: quote(mark[0]), str(self))
+
+
 class Bag:
     """A connection is one topic with one type of message, in one file."""
 
-    def __init__(self, reader: Any, path: Path) -> None:
-        self._reader, self._ros1 = reader, path.suffix == ".bag" and path.is_file()
-        self._suffix = _suffix(path)
+    def __init__(self, path: Path, stack: ExitStack) -> None:
+        """`stack` closes it."""
+        self._suffix = path.suffix.lower() if path.is_file() else "ROS 2 bag"
+        module = library(f"rosbags.rosbag{1 if self._suffix == '.bag' else 2}", "ROS bags")
+        with parsing(self._suffix, _REMEDY):
+            self._reader = stack.enter_context(module.Reader(_BagPath(path)))
         # A folder's metadata.yaml may disagree with its files, and rosbags then finds no messages.
-        files = reader.storage.storages if path.is_dir() else [reader]
+        files = self._reader.storage.storages if path.is_dir() else [self._reader]
         self.connections = [connection for file in files for connection in file.connections]
 
     def message_type(self, connection: Any) -> MessageType | None:
         """None if the bag does not describe it in a way that can be read."""
-        definition = connection.msgdef
-        return _parse(connection.msgtype, definition.format.name, definition.data, self._ros1)
+        language, text = connection.msgdef
+        return _parse(connection.msgtype, language.name, text, self._suffix == ".bag")
 
     @contextmanager
     def messages(self, connections: list[Any]) -> Iterator[Iterator[tuple[Any, int, bytes]]]:
         """Each message's connection, time of recording and bytes."""
         with parsing(self._suffix, _REMEDY):
             yield self._reader.messages(connections)
-
-
-@contextmanager
-def open_bag(path: Path) -> Iterator[Bag]:
-    module = library(
-        "rosbags.rosbag1" if _suffix(path) == ".bag" else "rosbags.rosbag2", "ROS bags"
-    )
-    with ExitStack() as stack:
-        with parsing(_suffix(path), _REMEDY):
-            bag = Bag(stack.enter_context(module.Reader(path)), path)
-        yield bag
-
-
-def _suffix(path: Path) -> str:
-    return path.suffix.lower() if path.is_file() else "ROS 2 bag"
 
 
 @functools.lru_cache(256)
