@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.linalg
+from scipy.signal import lfilter
 
 from torchfleet import Transitions
 
@@ -101,3 +102,10 @@ def families(count, agents, steps=30, seed=0):
     z = rng.normal(size=(len(systems), steps, 5))
     x_next = z @ systems.swapaxes(1, 2) + 0.1 * rng.normal(size=(len(systems), steps, 3))
     return Transitions(z[..., :3], z[..., 3:], x_next)
+
+
+def overflowing():
+    """Readings and inputs of a lag whose sensor saturates. Its one-step quadratic fit diverges."""
+    rng = np.random.default_rng(2)
+    u = rng.normal(size=100).repeat(12)
+    return lfilter([0, 0.03], [1, -1.8, 0.81], u).clip(max=1.5) + 0.01 * rng.normal(size=1200), u

@@ -22,7 +22,7 @@ from torchfleet import (
     fleets,
     simulate,
 )
-from torchfleet.features import MLP
+from torchfleet.features import MLP, Polynomial
 from torchfleet.model import _map_training
 
 
@@ -43,6 +43,14 @@ def results(agents, group):
     model = fit(families(2, 7)[agents], group=group)
     assert len(model._family.parts) == 2
     found["fit of two families"] = model.phi.detach(), model.weights().detach()
+    noise = torch.randn(2, 14, 61, 1, generator=torch.Generator().manual_seed(0)).double()[
+        :, agents
+    ]
+    gain, u = torch.linspace(0.5, 1, 14)[agents, None, None], noise[0]
+    x = gain * u.roll(1, 1) + 0.3 * u.roll(2, 1) ** 2 + 0.1 * noise[1]
+    runs = Transitions(x[:, :-1], u[:, :-1], x[:, 1:])
+    model = fit(runs, features=Polynomial(2), delays=1, horizon=4, group=group)
+    found["fit of free runs"] = model.phi.detach(), model.weights().detach()
     fleet = fleets.cartpole(14)[agents]
     problem = fleet.K0, fleet.Q, fleet.R
     for name, controller in {

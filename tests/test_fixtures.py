@@ -108,3 +108,10 @@ def test_an_older_state_with_another_first_epoch_is_refused():
     controller = AdaptiveLQR.paper(fleet.K0, fleet.Q, fleet.R, 2, 100, dfw_steps=2, first_epoch=7)
     with pytest.raises(ValueError, match="first_epoch 7, found 30"):
         controller.load_state_dict(torch.load(V1 / "controller_paper.pt"))
+
+
+def test_a_model_of_version_3_remembers_its_form_and_adapts():
+    model, u = load(V1.with_name("v3") / "model_runs.pt"), torch.eye(5)[None, :, 1:2]
+    new = model.adapt(low_rank(1, 0, 1, 1, rank=1)[0])
+    run = new.simulate([[[0], [0.5]]], u).detach().flatten()
+    np.testing.assert_allclose(run, [0, 0.5, 0.4, 1.32, 1.056], atol=1e-4)

@@ -44,6 +44,7 @@ EXAMPLES = {  # what the numbers that each one prints must show
     "control_loop": lambda before, after: after < 1.05 < before,
     "control_cost": lambda before, after: after < before,
     "feature_map": lambda linear, learned: learned < linear / 5,
+    "free_runs": lambda before, after: after < 0.9 * before,
     "path_following": lambda first, later: later < 0.15 < first,
     "swing_up": lambda *figures: figures[-1] >= 0.75,  # the share upright
     "mujoco_positions": lambda first, later: later < first,

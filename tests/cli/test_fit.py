@@ -141,6 +141,16 @@ def test_delays_recover_a_plant_from_its_positions(tmp_path, delays):
     assert all(log["gain_ok"] for log in summary["logs"])
 
 
+def test_free_runs_and_feedthrough_reach_the_saved_model(tmp_path):
+    write_logs(tmp_path / "data", family(3))
+    run = fit(tmp_path, "--fit-horizon", 20, "--feedthrough", "yes", "--delays", 1)
+    model = load(run.folder / "model.pt")
+    assert (model.delays, model.feedthrough, run.summary["horizon"]) == (1, True, 20)
+    data = read_logs(tmp_path / "data", STATES, "u", "t")
+    assert (model.simulate(data.x[:, :2], data.u) - data.x).std() < 3 * NOISE
+    assert "fitted to free runs of 20 steps" in run.text
+
+
 def test_one_short_log_has_no_many_step_error(tmp_path):
     write_logs(tmp_path / "data", family(1), rows=20)
     run = fit(tmp_path)

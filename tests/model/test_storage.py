@@ -44,7 +44,7 @@ def test_a_model_comes_back_with_its_map_and_spread(path, features):
     loaded = load(path)
     assert torch.equal(loaded(DATA.x, DATA.u), model(DATA.x, DATA.u))
     assert torch.equal(loaded.adapt(DATA[:3, :2]).weights(), model.adapt(DATA[:3, :2]).weights())
-    assert torch.load(path, weights_only=True)["version"] == 2
+    assert torch.load(path, weights_only=True)["version"] == 3
 
 
 def test_a_map_of_one_s_own_is_passed_in(path):
@@ -73,7 +73,7 @@ def test_truncated_damaged_foreign_and_newer_files_are_refused(path):
     for other, message in [
         (nn.Linear(1, 1), "of another kind"),
         ({"weight": torch.ones(1)}, "something else"),
-        (content | {"version": 3}, "version 3.*upgrade"),
+        (content | {"version": 4}, "version 4.*upgrade"),
         (content | {"sizes": {}}, "damaged"),
     ]:
         torch.save(other, path)

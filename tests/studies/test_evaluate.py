@@ -7,6 +7,7 @@ import scipy.linalg
 import torch
 
 from torchfleet import Transitions, evaluate, read_logs
+from torchfleet.data._form import Form
 from torchfleet.studies.evaluation._delays import delayed
 from torchfleet.studies.evaluation._logs import gather
 
@@ -45,7 +46,7 @@ def test_delays_are_laid_out_as_the_reader_s(tmp_path):
     plain, read = (
         gather(read_logs(tmp_path, ["x", "y"], ["u", "v"], delays=d), None) for d in (0, 3)
     )
-    ours = delayed(plain, 3)
+    ours = delayed(plain, Form(3))
     assert (ours.about, ours.state_names) == (read.about, read.state_names)
     for name in ("x", "u", "x_next", "mask"):
         assert getattr(ours.each[0], name).equal(getattr(read.each[0], name))

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchfleet import Transitions
+from torchfleet.data._window import Window
 from torchfleet.features import Affine, Polynomial
 from torchfleet.studies.evaluation._baselines import baselines
 from torchfleet.studies.evaluation._errors import Predictor, state_spread
@@ -49,6 +50,20 @@ def test_errors_match_a_plain_loop():
     assert errors.per_log()[0].tolist() == pytest.approx(each[:2])
     assert errors.overall().item() == pytest.approx(each[2])
     assert errors.median().item() == pytest.approx(np.mean(each[:2]))
+
+
+def test_the_long_run_matches_a_plain_loop_at_the_held_out_rows():
+    split = hold_out(log(120, [25]), 4, 0)
+    weights, data, misses = 0.4 * np.random.default_rng(2).normal(size=(2, 4)), split.log, []
+    for row in data.mask[0].nonzero()[:, 0].tolist():
+        if row in (0, 26):
+            x = data.x[0, row].numpy()
+        x = weights @ [*x, data.u[0, row, 0], 1]
+        misses += [x - data.x_next[0, row].numpy()] * (row in split.test)
+    predictor = Predictor({"any": torch.tensor(weights[None])}, Affine(), torch.ones(2).double(), 2)
+    errors, diverged = predictor.long_errors([split], Window())
+    assert errors.overall().item() == pytest.approx(np.sqrt(np.mean(np.square(misses))))
+    assert not diverged.any()
 
 
 def test_a_run_that_diverges_has_a_large_finite_error():

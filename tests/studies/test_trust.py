@@ -9,6 +9,7 @@ import pytest
 import scipy.io
 import scipy.linalg
 import torch
+from reference import overflowing
 from scipy.signal import lfilter
 
 from torchfleet import AdaptiveLQG, LinearFleet, Transitions, evaluate, load, read_logs
@@ -274,3 +275,19 @@ def test_files_hold_all_that_their_version_first_did(tmp_path):
 def test_resampled_logs_give_the_gains_their_new_period():
     data = read_logs(Path(__file__).parents[1] / "fixtures/v1/fit/0.csv", "x", "u", "t", period=0.2)
     assert evaluate(data).summary["period"] == pytest.approx(0.2)
+
+
+def test_a_model_that_diverges_is_not_trusted_until_free_runs_are_fitted():
+    data = logs(lambda rng: overflowing())
+    found = evaluate(data, "poly2", delays=2)
+    assert causes(found) == ["diverges"] and "diverges there, in 1 of 1" in str(found)
+    assert found.summary["errors"]["many_steps"]["shared"]["all_rows"] < 1
+    found = evaluate(data, "poly2", delays=2, fit_horizon=100)
+    assert causes(found) != ["diverges"] and not found.summary["logs"][0]["diverges"]
+    assert found.summary["errors"]["free_run"]["shared"]["all_rows"] < 0.5
+
+
+def test_an_unstable_plant_under_feedback_may_diverge():
+    found = evaluate(logs(closed_loop))
+    assert found.summary["logs"][0]["diverges"] and causes(found) == [None]
+    assert "feedback held an unstable plant" in str(found)

@@ -12,7 +12,7 @@ from .._base._checks import real_number, whole_number
 from ..io.logs._options import LogOptions, TimeUnit, column_names
 from ..io.logs._read import read_each_log
 from ..io.logs._report import printable
-from ..studies._features import FeatureName
+from ..model._maps import FeatureName
 from ..studies._runs import new_run
 from ..studies.evaluation._evaluate import MAX_HORIZON
 
@@ -48,6 +48,8 @@ class Fit:
     """What the next state is linear in."""
     horizon: Annotated[int, tyro.conf.arg(metavar="N")] = 10
     """The steps in a held-out block, and so in the many-step error."""
+    fit_horizon: Annotated[int, tyro.conf.arg(metavar="N")] = 1
+    """Fit free runs of this many steps, for a model that is to simulate."""
     state_cost: Annotated[tuple[float, ...], tyro.conf.arg(metavar="WEIGHT...")] = ()
     """The diagonal of Q, or one weight for all states. Either cost turns on the gains files."""
     input_cost: Annotated[tuple[float, ...], tyro.conf.arg(metavar="WEIGHT...")] = ()
@@ -57,6 +59,8 @@ class Fit:
     delays: Annotated[int | Literal["auto"], tyro.conf.arg(metavar="N|auto")] = 0
     """Add this many past states and inputs to the state, for dead time, noisy sensors or logs
     with no velocities. `auto` finds the number."""
+    feedthrough: Literal["no", "yes", "auto"] = "no"
+    """Whether a row's input acts on that row's own state."""
     jitter: Annotated[float, tyro.conf.arg(metavar="SHARE")] = 0.5
     """The share of the period by which a step may be longer or shorter."""
     separator: Annotated[str | None, tyro.conf.arg(metavar="CHARACTER")] = None
@@ -81,6 +85,7 @@ def run(settings: Fit) -> str:
     """Read, fit, judge, and only then make the run's folder."""
     options = _log_options(settings)
     whole_number("--horizon", settings.horizon, 1, MAX_HORIZON)
+    whole_number("--fit-horizon", settings.fit_horizon, 1, MAX_HORIZON)
     whole_number("--seed", settings.seed, 0)
     if settings.rank is not None:
         whole_number("--rank", settings.rank)
@@ -90,7 +95,9 @@ def run(settings: Fit) -> str:
     print("Reading logs", file=sys.stderr)
     logs = read_each_log(settings.logs, options)
     print("Fitting", file=sys.stderr)
-    keywords = {name: getattr(settings, name) for name in ("rank", "delays", "period", "seed")}
+    names = "rank", "delays", "fit_horizon", "period", "seed"
+    keywords = {name: getattr(settings, name) for name in names}
+    keywords["feedthrough"] = {"no": False, "yes": True, "auto": "auto"}[settings.feedthrough]
     found = evaluate(logs, settings.features, settings.horizon, Q, R, **keywords)
     folder = new_run(settings.logdir, "fit", asdict(settings))
     found.write(folder)
@@ -102,7 +109,7 @@ def _log_options(settings: Fit) -> LogOptions:
     given["states"] = column_names("--states", settings.states)
     given["inputs"] = column_names("--inputs", settings.inputs)
     given["angles"] = column_names("--angles", settings.angles)
-    if settings.delays == "auto":  # `evaluate` finds and adds them
+    if settings.delays == "auto" or settings.feedthrough != "no":  # `evaluate` finds and adds them
         given["delays"] = 0
     if settings.separator in ("tab", "\\t"):
         given["separator"] = "\t"

@@ -6,8 +6,8 @@ from typing import Annotated, Any
 
 import tyro
 
+from ..model._maps import FeatureName
 from ..studies import train
-from ..studies._features import FeatureName
 from ..studies.training._settings import Controller, Settings
 
 

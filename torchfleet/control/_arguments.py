@@ -108,7 +108,8 @@ def sight(
         if not finds and own != window:
             raise ValueError(f"memory: expected None, or that of the prior's {own}, found {memory}")
         window = Window(*map(max, own, window))
-        theirs = theirs.features if isinstance(theirs, Windowed) else theirs
+        if isinstance(theirs, Windowed) and theirs.state_dim == dx:
+            theirs = theirs.features
         if theirs is prior.features and not is_affine(theirs) and any(window):
             # Its map reads the whole of one window, so no other will do.
             window, finds = own, False
@@ -128,6 +129,11 @@ def sight(
 
 def _check_prior(prior: SharedDynamics, rank: int | None, dx: int, du: int, windowed: bool) -> None:
     check_finite("prior (weights)", prior.weights().detach())
+    if prior.feedthrough:
+        raise ValueError(
+            "prior: expected a model without feedthrough, since a controller reads x before it "
+            "chooses that row's u; fit it with feedthrough=False"
+        )
     found = (prior.state_dim, prior.input_dim)
     if found != (dx, du) and not windowed:
         hint = "; a model with delays is for AdaptiveLQG" * (found[0] > dx and found[1] == du)

@@ -88,6 +88,12 @@ class Moments:
         gram = torch.where(agents[:, None, None], self.gram, 0)
         return replace(self, gram=gram, count=self.count * agents)
 
+    def newest(self, dx: int) -> "Moments":
+        """Of windows: the sums that predict only the first `dx` states, from all of them."""
+        width, past = self.zz.shape[1] + dx, self.state_dim - dx
+        gram = self.gram[:, :width, :width]
+        return replace(self, gram=gram, state_dim=dx, input_dim=self.input_dim + past)
+
     @staticmethod
     def join(parts: Sequence["Moments"]) -> "Moments":
         """One fleet from the agents of several."""

@@ -17,6 +17,10 @@ def map_name(features: nn.Module | None) -> str:
     return "[x; u]" if features is None else type(features).__name__
 
 
+def is_trainable(features: nn.Module | None) -> bool:
+    return features is not None and any(p.requires_grad for p in features.parameters())
+
+
 def psi(features: nn.Module | None, x: Tensor, u: Tensor, mask: Tensor | None = None) -> Tensor:
     """ψ(x, u), of shape (H, ..., n), with zeros in the rows that `mask` leaves out."""
     z = torch.cat([x, u], -1) if features is None else unchecked_psi(features, x, u)

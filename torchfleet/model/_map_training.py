@@ -2,44 +2,56 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor, nn
 
 from .._base._group import Group, fleet_sum, fleet_sums, is_first
 from .._base._linalg import diagonal
+from .._base._progress import progress
 from .._base._random import generator
 from ..data._moments import Moments
 from ..data._psi import psi
 from ..data._transitions import Transitions
+from ._run_errors import RunErrors
+from ._runs import Rows
 from .bayes._learn import learn
 
 _ROUNDS, _STEPS, _ROWS, _RATE = 25, 40, 1024, 0.01
+_RUN_ROUNDS, _RUN_STEPS, _PATIENCE, _GAIN = 20, 10, 3, 0.002
 
 
 def train_map(
-    features: nn.Module, parts: Sequence[Transitions], rank: int | None, seed: int, group: Group
+    features: nn.Module,
+    parts: Sequence[Transitions],
+    dx: int,
+    rank: int | None,
+    order: Tensor | None,
+    seed: int,
+    group: Group,
 ) -> None:
     """Alternate the learner, for Φ and the heads, with Adam steps on the map's parameters.
 
     Adam lowers the one-step error in units of each agent's noise, on random batches of rows. Every
-    fifth row is held out, and the map that predicts those best is kept.
+    fifth row is held out, and the map that predicts those best is kept. Only the first `dx`
+    states are predicted, and `order` is for `learn`.
     """
     parameters = [p for p in features.parameters() if p.requires_grad]
     with torch.no_grad():
         for parameter in features.parameters():
             parameter.copy_(fleet_sum(group, parameter * is_first(group)))
     train, held_out = zip(*map(_split, parts), strict=True)
-    owner, x, u, x_next = _flatten(train)
+    table = Rows.of(train, dx)
+    owner, x, u, x_next = table.owner, *(t.detach() for t in (table.x, table.u, table.measured))
     source, family = generator(seed, "batches"), None
     adam = torch.optim.Adam(parameters, _RATE)
     best, kept = math.inf, copy.deepcopy(features.state_dict())
     for done in range(_ROUNDS + 1):
-        family, posterior = learn(_moments(train, features), rank, family, group)
+        family, posterior = learn(_moments(train, features, dx), rank, family, group, order=order)
         whitener = torch.linalg.inv(torch.linalg.cholesky(posterior.noise))
         surprise = fleet_sum(
-            group, _surprise(_moments(held_out, features), posterior.weights, whitener)
+            group, _surprise(_moments(held_out, features, dx), posterior.weights, whitener)
         )
         if surprise <= best:
             best, kept = float(surprise), copy.deepcopy(features.state_dict())
@@ -57,6 +69,65 @@ def train_map(
             adam.step()
     adam.zero_grad()
     features.load_state_dict(kept)
+
+
+def train_on_runs(
+    errors: RunErrors,
+    w: Tensor,
+    mean: Tensor,
+    unit: Tensor,
+    variances: Tensor,
+    weight: Tensor,
+    penalty: Tensor,
+    group: Group,
+) -> Tensor:
+    """L-BFGS on the map, and on a shift (p,) of all agents' weights `w`, which it returns.
+
+    Every fifth block of rows is held out, and the map that predicts those best is kept.
+
+    Args:
+        mean, penalty: (p,) the weights' mean, and the ridge on it.
+        unit: (p, p) shifts along which the cost has about unit curvature.
+        variances, weight: (H, dx) of each agent's errors.
+    """
+    features, moved = errors.features, torch.zeros_like(mean, requires_grad=True)
+    assert features is not None
+    parameters = [moved, *(p for p in features.parameters() if p.requires_grad)]
+    block = max(1, min(errors.horizon, len(errors.rows.x) // 10))
+
+    def costs(held_out: bool) -> Iterator[Tensor]:
+        yield penalty @ (mean + moved @ unit).square() * (is_first(group) and not held_out)
+        for runs, _, misses in errors.each(w + moved @ unit):
+            counts = (runs.at // block % 5 == 2) == held_out
+            squares = errors.tamed(runs, misses * counts[..., None], variances)[0]
+            yield (squares * weight[runs.owner]).sum()
+
+    def closure() -> Tensor:
+        sums = [mean.new_zeros(()), *map(torch.zeros_like, parameters)]
+        for cost in costs(held_out=False):  # batch by batch, to bound the memory
+            slopes = torch.autograd.grad(
+                cost, parameters, retain_graph=True, materialize_grads=True
+            )
+            for total, part in zip(sums, (cost.detach(), *slopes), strict=True):
+                total += part.nan_to_num(0.0, 0.0, 0.0)
+        value, *gradients = fleet_sums(group, *sums)
+        for parameter, gradient in zip(parameters, gradients, strict=True):
+            parameter.grad = gradient
+        return value
+
+    optimizer = torch.optim.LBFGS(parameters, max_iter=_RUN_STEPS, line_search_fn="strong_wolfe")
+    best, since, kept = math.inf, 0, [p.detach().clone() for p in parameters]
+    for _ in progress(range(_RUN_ROUNDS), is_first(group), desc="Feature map", leave=False):
+        missed = float(fleet_sum(group, torch.stack(list(costs(held_out=True))).sum()))
+        if missed < (1 - _GAIN) * best:
+            best, since, kept = missed, 0, [p.detach().clone() for p in parameters]
+        elif (since := since + 1) == _PATIENCE:
+            break
+        optimizer.step(closure)
+    optimizer.zero_grad()
+    for parameter, value in zip(parameters, kept, strict=True):
+        parameter.detach().copy_(value)
+    return kept[0] @ unit
 
 
 def trainable(features: nn.Module) -> nn.Module:
@@ -77,8 +148,8 @@ def _split(part: Transitions) -> tuple[Transitions, Transitions]:
     return Transitions(*rows, part.mask & ~held), Transitions(*rows, part.mask & held)
 
 
-def _moments(parts: Sequence[Transitions], features: nn.Module) -> Moments:
-    return Moments.join([part.moments(features) for part in parts])
+def _moments(parts: Sequence[Transitions], features: nn.Module, dx: int) -> Moments:
+    return Moments.join([part.moments(features) for part in parts]).newest(dx)
 
 
 def _surprise(moments: Moments, weights: Tensor, whitener: Tensor) -> Tensor:
@@ -86,13 +157,3 @@ def _surprise(moments: Moments, weights: Tensor, whitener: Tensor) -> Tensor:
     error = torch.cat([-whitener @ weights, whitener], 2)
     spread = -2 * (moments.count * diagonal(whitener).log().sum(1)).sum()
     return ((error @ moments.gram) * error).sum() + spread
-
-
-def _flatten(parts: Sequence[Transitions]) -> tuple[Tensor, ...]:
-    """The rows that count, without padding: whose they are, and their x, u and x_next."""
-    first, columns = 0, []
-    for part in parts:
-        owner = part.mask.nonzero()[:, 0] + first
-        columns.append([owner, *(t[part.mask].detach() for t in (part.x, part.u, part.x_next))])
-        first += len(part)
-    return tuple(torch.cat(column) for column in zip(*columns, strict=True))

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from ..data._moments import Moments
+from ._run_prior import RunPrior
 from .bayes._family import Family
 from .bayes._whitening import Coordinates
 
 # These names, and the classes' fields, are part of the stored formats.
-_RECORDS = {"moments": Moments, "family": Family, "coordinates": Coordinates}
+_RECORDS = {"moments": Moments, "family": Family, "coordinates": Coordinates, "runs": RunPrior}
 _NAMES = {record: name for name, record in _RECORDS.items()}
 
 

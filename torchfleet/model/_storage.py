@@ -13,12 +13,13 @@ from .._base._checks import check_finite
 from .._base._files import write_atomically
 from .._base._formats import check_stamp, stamp
 from .._base._limits import MAX_NUMBERS
+from ..data._form import Form
 from ..data._psi import fingerprint, map_name, same_map
 from ..data._window import Windowed
 from ._dynamics import SharedDynamics
 from ._packing import pack, unpack
 
-VERSION = 2  # 1 had no `centre` and no `parts` in its spread, and loads with their defaults
+VERSION = 3  # 2 had no `form`, and 1 no `centre` or `parts` in its spread: they load with defaults
 _SIZES = ("state_dim", "input_dim", "rank", "agents")
 _ARGUMENTS = {
     "Affine": (),
@@ -44,6 +45,7 @@ def save(model: SharedDynamics, path: str | os.PathLike[str]) -> None:
     content = {
         **stamp("model", VERSION),
         "sizes": {name: getattr(model, name) for name in _SIZES},
+        "form": model._form._asdict(),
         "state": state,
         "frozen": [name for name, p in tensors.items() if not p.requires_grad],
         "features": _describe(model),
@@ -65,6 +67,7 @@ def load(path: str | os.PathLike[str], features: nn.Module | None = None) -> Sha
         content = unpack(content, torch.device("cpu"))
         described, state = content["features"], content["state"]
         sizes = {size: content["sizes"][size] for size in _SIZES}
+        form = Form(**content.get("form", {}))
         dtype, frozen, family = state["phi"].dtype, content["frozen"], content["spread"]
         if described is not None and described["arguments"] is not None and features is None:
             _ARGUMENTS[described["name"]]  # only these classes may be named
@@ -90,7 +93,7 @@ def load(path: str | os.PathLike[str], features: nn.Module | None = None) -> Sha
         raise ValueError(f"{name}: does not fit the model or features given: {error}") from None
     for parameter_name, parameter in model.named_parameters():
         parameter.requires_grad_(parameter_name not in frozen)
-    model._family = family
+    model._form, model._family = form, family
     return model.eval()
 
 

@@ -14,6 +14,7 @@ from typing import Any
 
 from .._base._files import write_atomically
 from .._base._formats import stamp
+from .._base._progress import progress as progress
 
 SETTINGS_VERSION = 1
 
@@ -28,13 +29,6 @@ class Outcome:
 
     def __repr__(self) -> str:
         return self.text
-
-
-def progress(iterable: Any = None, shown: bool = True, **options: Any) -> Any:
-    """A tqdm bar, but only on a terminal: in a log file every redraw would stay."""
-    from tqdm import tqdm
-
-    return tqdm(iterable, disable=None if shown else True, **options)
 
 
 def new_run(logdir: str | os.PathLike[str], name: str, settings: dict[str, Any]) -> Path:

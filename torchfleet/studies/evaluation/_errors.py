@@ -8,10 +8,14 @@ from torch import Tensor, nn
 
 from ...data._psi import psi
 from ...data._transitions import Transitions
+from ...data._window import Window
+from ...model._runs import Rows, Runs
 from ._holdout import Split
 
 _NUMBERS_AT_ONCE = 2**22
 _DIVERGED = 1e6  # spreads from the measurement, at which a prediction is capped
+_ASTRAY = 10  # standard deviations from the measurement, past which a free run has diverged
+LONG_RUN = 1000  # steps
 
 
 @dataclass(frozen=True)
@@ -91,3 +95,28 @@ class Predictor:
                 total[:, h] += miss[..., : self.measured].square_().sum((1, 2, 3))
         count = total.new_tensor([len(each) for each in starts])
         return Errors(total / (count * steps * self.measured), count)
+
+    def free_runs(self, runs: Runs, window: Window, first: int = 0) -> Tensor:
+        """(M, R, K, measured), for runs whose agent 0 is log `first`."""
+        cap, rows = _DIVERGED * self.spread[: self.measured], slice(self.measured)
+        weights = (each[first:, rows] for each in self.weights.values())
+        paths = (runs.path(each, self.features, window, cap) for each in weights)
+        return torch.stack([path[:, 1:, : self.measured] for path in paths])
+
+    def long_errors(self, splits: Sequence[Split], window: Window) -> tuple[Errors, Tensor]:
+        """At the held-out rows, of runs through whole logs; and (M, H) where they diverged."""
+        logs, spread = [split.log for split in splits], self.spread[: self.measured]
+        rows = Rows.of(logs, self.measured)
+        held_out = torch.cat([torch.isin(s.log.mask[0].nonzero()[:, 0], s.test) for s in splits])
+        own = torch.stack(
+            [log.x[log.mask][:, : self.measured].std(0, correction=0) for log in logs]
+        )
+        total, astray = spread.new_zeros(2, len(self.weights), len(logs))
+        for runs in rows.runs(LONG_RUN, width=len(self.spread)):
+            misses = (self.free_runs(runs, window) - runs.measured) * runs.mask[..., None]
+            squares = (misses / spread).square().mean(3) * held_out[runs.at]
+            far = misses.abs() > _ASTRAY * own.maximum(spread)[runs.owner, None]
+            total.index_add_(1, runs.owner, squares.sum(2))
+            astray.index_add_(1, runs.owner, far.sum((2, 3)).to(astray))
+        count = total.new_tensor([len(split.test) for split in splits])
+        return Errors(total / count, count), astray > 0

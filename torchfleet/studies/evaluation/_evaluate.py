@@ -14,12 +14,14 @@ from ..._base._random import check_seed
 from ...data._transitions import Transitions
 from ...io._gains import write_gains
 from ...model._dynamics import SharedDynamics
+from ...model._find_form import find_form
+from ...model._map_training import trainable
+from ...model._maps import FeatureName, map_for
 from ...model._storage import save
-from .._features import FeatureName, make_features
 from .._runs import write_figure, write_json
 from ..trust._causes import remedy
 from ..trust._verdict import judge
-from ._delays import delayed, find_delays
+from ._delays import delayed
 from ._gains import cost, even_costs, gains
 from ._holdout import Split, hold_out
 from ._logs import check_offsets, gather
@@ -83,6 +85,8 @@ def evaluate(
     *,
     rank: int | None = None,
     delays: int | Literal["auto"] = 0,
+    feedthrough: bool | Literal["auto"] = False,
+    fit_horizon: int = 1,
     period: float | None = None,
     seed: int = 0,
 ) -> Evaluation:
@@ -98,50 +102,53 @@ def evaluate(
         rank: of the basis; None finds it.
         delays: how many past states and inputs to add to the state, as `read_logs` does.
             `"auto"` finds the number.
+        feedthrough: whether a row's input acts on that row's own state, or `"auto"`.
+        fit_horizon: the `horizon` of `fit`. Held-out blocks are at least as long.
         period: the seconds a step, where `data.report` does not give them.
         seed: fixes random and trained features.
     """
-    horizon = whole_number("horizon", horizon, 1, MAX_HORIZON)
+    fit_horizon = whole_number("fit_horizon", fit_horizon, 1, MAX_HORIZON)
+    horizon = max(fit_horizon, whole_number("horizon", horizon, 1, MAX_HORIZON))
     check_seed(seed)
-    if not isinstance(features, nn.Module):
+    if isinstance(features, nn.Module):
+        features = trainable(features).double()
+    else:
         features = "affine" if features is None else features
         one_of("features", features, get_args(FeatureName))
-    if isinstance(delays, str):
-        one_of("delays", delays, ["auto"])
     logs = gather(data, None if period is None else real_number("period", period, positive=True))
-    if logs.delays and delays not in (0, logs.delays):
+    if not (read := logs.form.delays):
+        logs = delayed(logs, find_form(logs.each, features, delays, feedthrough))
+    elif delays not in (0, read) or feedthrough:
         raise ValueError(
-            f"delays: expected 0 for logs that were read with {logs.delays} already, "
-            f"found {delays!r}"
+            f"delays: expected 0, and no feedthrough, for logs that were read with {read} already, "
+            f"found {delays!r} and {feedthrough!r}"
         )
-    if not logs.delays:
-        logs = delayed(logs, find_delays(logs) if delays == "auto" else delays)
     agents, (dx, du), size = len(logs.each), logs.dims, len(logs.state_names)
     costs = None
     if Q is not None or R is not None:
         costs = cost("Q", Q, agents, dx, size), cost("R", R, agents, du)
 
-    splits = [hold_out(log, horizon, logs.delays) for log in logs.each]
+    splits = [hold_out(log, horizon, logs.form.delays) for log in logs.each]
     if not any(len(split.test) for split in splits):
         raise ValueError(
-            f"logs: expected one with at least {6 + logs.delays} transitions, so that some can "
-            f"be held out, found at most {max(len(split.train) for split in splits)}"
+            f"logs: expected one with at least {6 + logs.form.delays} transitions, so that some "
+            f"can be held out, found at most {max(len(split.train) for split in splits)}"
         )
     sample = [split.rows(split.train[:: 1 + len(split.train) // _SCALE_ROWS]) for split in splits]
     check_offsets(sample, logs)
-    if isinstance(features, str):
-        features = make_features(features, size, du, seed, sample)
-    result = fit_and_judge(splits, logs, features, rank, horizon, seed)
+    of_window = map_for(features, logs.form, logs.dims, seed, sample)
+    result = fit_and_judge(splits, logs, of_window, rank, horizon, fit_horizon, seed)
+    entries = result.summary["logs"]
 
     with torch.no_grad():
         arrays = gains(result.model, *costs or even_costs(sample, dx))
-        doubts, errors = judge(logs, result.model, result.moments, arrays)
-    entries = result.summary["logs"]
+        diverged = [log["diverges"] for log in entries]
+        doubts, errors = judge(logs, result.model, result.moments, arrays, diverged)
     for log, doubt, ok in zip(entries, doubts, arrays["ok"].tolist(), strict=True):
         log["gain_ok"] = None if costs is None else ok
         log["trusted"] = doubt is None
         log["cause"], log["sign"] = doubt or (None, None)
-        log["remedy"] = doubt and remedy(doubt.cause, logs.delays)
+        log["remedy"] = doubt and remedy(doubt.cause, logs.form.delays)
     excited = [[name not in log["unexcited"] for name in logs.inputs] for log in entries]
     arrays["excited"] = torch.tensor(excited)
     arrays["trusted"] = torch.tensor([log["trusted"] for log in entries])

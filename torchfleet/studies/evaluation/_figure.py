@@ -11,8 +11,9 @@ from matplotlib.font_manager import FontProperties, findfont, get_font
 
 from ...io.logs._report import printable
 from ...model._dynamics import SharedDynamics
+from ...model._runs import Rows, Runs
 from ._correlation import draw_correlation
-from ._errors import Predictor
+from ._errors import LONG_RUN, Predictor
 from ._holdout import Split
 from ._report import LABELS
 
@@ -24,7 +25,7 @@ _COLOURS = {"shared": "#0072b2", "each_alone": "#e69f00", "one_for_all": "#009e7
 def draw(
     summary: dict[str, Any], splits: Sequence[Split], predictor: Predictor, model: SharedDynamics
 ) -> Figure:
-    """A column for each log, a row for each of the first states, and one for the errors."""
+    """A column for each log, a row for each of the first states, a free run, and the errors."""
     reach = "many_steps" if any(len(split.starts) for split in splits) else "one_step"
     steps = summary["horizon"] if reach == "many_steps" else 1
     errors = [log[reach]["shared"] for log in summary["logs"]]
@@ -34,10 +35,20 @@ def draw(
     chosen = {ranked[place]: name for place, name in places.items()}
     states = summary["states"][: min(_STATES, predictor.measured)]
 
-    size = (max(8, 4.4 * len(chosen)), 3.9 + 2.1 * len(states))
-    figure = Figure(figsize=size, layout="constrained")
-    halves = figure.add_gridspec(2, height_ratios=[size[1] - 2.5, 2.5])
-    upper, lower = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
+    heights = [1.4 + 2.1 * len(states), 2.8, 2.5]
+    figure = Figure(figsize=(max(8, 4.4 * len(chosen)), sum(heights)), layout="constrained")
+    places_down = figure.add_gridspec(3, height_ratios=heights)
+    upper, middle, lower = (figure.add_subfigure(places_down[row]) for row in range(3))
+    clock = "time (s), gaps closed up" if summary["period"] else "step"
+    for axes, h in zip(middle.subplots(1, len(chosen), squeeze=False)[0], chosen, strict=True):
+        state = _draw_free_run(axes, h, splits[h], predictor, model, summary["period"] or 1)
+        log = summary["logs"][h]
+        axes.set_title(
+            "diverges" if log["diverges"] else f"error {log['free_run']['shared']:.3g}", fontsize=9
+        )
+        axes.set_ylabel(_short(summary["states"][state], 24), parse_math=False)
+        axes.set_xlabel(clock)
+    middle.suptitle("A free run, on the inputs alone; held-out rows are shaded")
     grid = upper.subplots(len(states), len(chosen), sharex="col", squeeze=False)
     below = lower.subplots(1, len(chosen), squeeze=False)[0]
     for column, axes, (h, place) in zip(grid.T, below, chosen.items(), strict=True):
@@ -48,7 +59,7 @@ def draw(
         name = _short(summary["logs"][h]["name"], 46)
         title = f"{place} log, " * (len(chosen) > 1) + f"error {errors[h]:.3g}\n{name}"
         column[0].set_title(title, fontsize=9, parse_math=False)
-        column[-1].set_xlabel("time (s), gaps closed up" if summary["period"] else "step")
+        column[-1].set_xlabel(clock)
     for axes, name in zip(grid[:, 0], states, strict=True):
         axes.set_ylabel(_short(name, 24), parse_math=False)
     some = f" (first {_STATES} of {predictor.measured} states)" * (predictor.measured > _STATES)
@@ -89,6 +100,32 @@ def _draw_log(
                 margin = max(0, float(predictor.spread[state]) / 4 - (high - low)) / 2
                 axes.set_ylim(low - margin, high + margin)
         axes.spines[["top", "right"]].set_visible(False)
+
+
+def _draw_free_run(
+    axes: Axes, h: int, split: Split, predictor: Predictor, model: SharedDynamics, period: float
+) -> int:
+    """The log's longest run, for the state that the shared model misses most, which it returns."""
+    batch = next(Rows.of([split.log], predictor.measured).runs(LONG_RUN))
+    run = Runs(*(part[:1] for part in batch))
+    paths = dict(
+        zip(predictor.weights, predictor.free_runs(run, model._form.window, h), strict=True)
+    )
+    misses = (paths["shared"] - run.measured)[0].norm(dim=0)
+    state = int((misses / predictor.spread[: len(misses)]).argmax())
+    rows = split.log.mask[0].nonzero()[run.at[0], 0]
+    clock, measured = (rows + 1).numpy() * period, run.measured[0, :, state]
+    margin = max(float(measured.max() - measured.min()), float(predictor.spread[state])) / 4
+    low, high = float(measured.min()) - margin, float(measured.max()) + margin
+    held_out = torch.isin(rows, split.test).tolist()
+    axes.fill_between(clock, low, high, where=held_out, color="0.92", linewidth=0)
+    for method, colour in _COLOURS.items():
+        ours, path = method == "shared", paths[method][0, :, state].numpy()
+        axes.plot(clock, path, color=colour, linewidth=1.6 if ours else 0.9, zorder=2 + ours)
+    axes.plot(clock, measured.numpy(), color="0.1", linewidth=0.8, zorder=4)
+    axes.set_ylim(low, high)
+    axes.spines[["top", "right"]].set_visible(False)
+    return state
 
 
 def _short(name: str, length: int) -> str:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...data._form import follows
 from ...data._transitions import Transitions
-from ._logs import follows
 
 _CYCLE = 5  # one block in so many is held out
 
@@ -51,6 +51,6 @@ def hold_out(log: Transitions, horizon: int, delays: int) -> Split:
     rest = (phase >= 0) & (phase < block + guard)
     first = (phase == 0).nonzero()[:, 0]
     first = first[(first + horizon <= len(usable)) & (block == horizon)]
-    breaks = (~follows(log)).cumsum(0)
+    breaks = (~follows(log)[0]).cumsum(0)
     unbroken = breaks[usable[first + horizon - 1]] == breaks[usable[first]]
     return Split(log, usable[~rest], usable[test], usable[rest], usable[first[unbroken]])

@@ -7,10 +7,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
 
+from ...data._form import Form
 from ...data._transitions import Transitions
-from ...data._window import Window
 from ...io.logs._report import printable
 
 _MAX_OFFSET = 30_000
@@ -27,7 +26,7 @@ class Logs:
         about: each log's first fields in the summary.
         states, inputs: the names of what is measured and applied.
         wraps: for each log, the columns that seem to wrap.
-        delays: how many past steps the state holds.
+        form: what of the past the state holds.
         period: seconds a step.
     """
 
@@ -36,7 +35,7 @@ class Logs:
     states: list[str]
     inputs: list[str]
     wraps: list[tuple[str, ...]]
-    delays: int
+    form: Form
     period: float | None
 
     @property
@@ -44,14 +43,10 @@ class Logs:
         return len(self.states), len(self.inputs)
 
     @property
-    def window(self) -> Window:
-        return Window(self.delays, self.delays)
-
-    @property
     def state_names(self) -> list[str]:
-        lags = range(1, self.delays + 1)
-        groups = (self.states, self.inputs)
-        return self.states + [f"{n}[t-{lag}]" for group in groups for lag in lags for n in group]
+        lags = [f"[t-{lag}]" for lag in range(1, self.form.delays + 1)]
+        groups = (self.states, ["", *lags]), (self.inputs, ["[t]"] * self.form.feedthrough + lags)
+        return [name + lag for names, ends in groups for lag in ends for name in names]
 
 
 def gather(data: Transitions | Sequence[Transitions], period: float | None) -> Logs:
@@ -85,13 +80,7 @@ def gather(data: Transitions | Sequence[Transitions], period: float | None) -> L
     periods = sorted(filter(None, map(_step, known)))
     period = period or (periods[len(periods) // 2] if periods else None)
     wraps = [report.wraps if report else () for report in reports]
-    return Logs(each, about, states, inputs, wraps, max(lags, default=0), period)
-
-
-def follows(log: Transitions) -> Tensor:
-    """(T,) whether each row counts, and begins where the row before it ended."""
-    joined = (log.x[0, 1:] == log.x_next[0, :-1]).all(1) & log.mask[0, 1:] & log.mask[0, :-1]
-    return torch.cat([joined.new_zeros(1), joined])
+    return Logs(each, about, states, inputs, wraps, Form(max(lags, default=0)), period)
 
 
 def check_offsets(sample: list[Transitions], logs: Logs) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 
 from ...io.logs._report import printable
 from .._runs import events, table
+from ._errors import LONG_RUN
 
 LABELS = {
     "shared": "shared basis",
@@ -28,7 +29,7 @@ def report(summary: dict[str, Any], full: bool) -> str:
     if len(logs) <= shown:
         sections.append(_per_log(summary, "one_step"))
     if full:
-        sections.append(_per_log(summary, "many_steps"))
+        sections += [_per_log(summary, reach) for reach in ("many_steps", "free_run")]
 
     def listing(title: str, describe: Callable[[dict[str, Any]], str | None]) -> None:
         lines = [printable(f"  {log['name']}: {text}") for log in logs if (text := describe(log))]
@@ -79,6 +80,12 @@ def _opening(summary: dict[str, Any]) -> str:
     ]
     if delays := summary["delays"]:
         lines.append(f"The state holds {delays} past step{'s' * (delays > 1)}.")
+    if summary["feedthrough"]:
+        lines.append(
+            "An input acts within its own row, so a model's input is that of the next row."
+        )
+    if summary["fit_horizon"] > 1:
+        lines.append(f"The shared basis is fitted to free runs of {summary['fit_horizon']} steps.")
     if dropped:
         lines.append(f"Dropped transitions: {_pairs(dropped)}.")
     if summary["period"] is None:
@@ -88,7 +95,7 @@ def _opening(summary: dict[str, Any]) -> str:
 
 def _overall(summary: dict[str, Any]) -> str:
     many = f"{summary['horizon']} steps"
-    header = ["model", "1 step", "median log", many, "median log"]
+    header = ["model", "1 step", "median log", many, "median log", "free run", "median log"]
     rows = [
         [label, *(_number(e) for by in summary["errors"].values() for e in by[method].values())]
         for method, label in LABELS.items()
@@ -96,16 +103,22 @@ def _overall(summary: dict[str, Any]) -> str:
     text = f"Held-out RMS error, in standard deviations of each state:\n{table(header, rows)}"
     if summary["errors"]["many_steps"]["shared"]["all_rows"] is None:
         text += f"\nNo log has {many} held out in a row; try a smaller --horizon."
+    text += f"\nA free run goes through a log on its inputs alone, for up to {LONG_RUN:,} steps."
+    if count := sum(log["diverges"] for log in summary["logs"]):
+        text += f"\nThe shared model diverges there, in {count:,} of {len(summary['logs']):,} logs."
+        if any(log["diverges"] and log["trusted"] for log in summary["logs"]):
+            text += " So it should, where feedback held an unstable plant."
     return text
 
 
 def _per_log(summary: dict[str, Any], reach: str) -> str:
-    title = "1 step" if reach == "one_step" else f"{summary['horizon']} steps"
+    ahead = {"one_step": "1 step ahead", "many_steps": f"{summary['horizon']} steps ahead"}
+    title = ahead.get(reach, "in a free run")
     rows = [
         [f"{number} {printable(log['name'])}", *(_number(log[reach][m]) for m in LABELS)]
         for number, log in enumerate(summary["logs"])
     ]
-    return f"By log, {title} ahead:\n{table(['log', *LABELS.values()], rows)}"
+    return f"By log, {title}:\n{table(['log', *LABELS.values()], rows)}"
 
 
 def _excitation(summary: dict[str, Any]) -> str:

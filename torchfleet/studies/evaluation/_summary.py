@@ -11,12 +11,12 @@ from torch import Tensor, nn
 
 from ..._base._formats import stamp
 from ...data._moments import Moments
-from ...model._dynamics import SharedDynamics, is_trainable
-from ...model._fit import fit
+from ...data._psi import is_trainable
+from ...model._dynamics import SharedDynamics
+from ...model._fit import fit_form
 from ._baselines import baselines
 from ._diagnosis import misfits, unexcited
 from ._errors import Predictor, state_spread
-from ._fitting import fit_sums
 from ._holdout import Split
 from ._logs import Logs
 
@@ -39,6 +39,7 @@ def fit_and_judge(
     features: nn.Module | None,
     rank: int | None,
     horizon: int,
+    fit_horizon: int,
     seed: int,
 ) -> Result:
     """Fit twice: without the held-out rows to judge the method, and with them for use."""
@@ -46,16 +47,18 @@ def fit_and_judge(
     def moments(part: str) -> Moments:
         return Moments.join([s.rows(getattr(s, part)).moments(features) for s in splits])
 
-    if is_trainable(features):
-        trial = fit([split.rows(split.train) for split in splits], rank, features, seed=seed)
-        features = trial.features
+    def fit(parts: Sequence[Any], features: nn.Module | None) -> SharedDynamics:
+        return fit_form(parts, rank, features, logs.form, fit_horizon, seed)
+
+    if is_trainable(features) or fit_horizon > 1:
+        trial = fit([split.rows(split.train) for split in splits], features)
         training = moments("train")
-        model = fit(logs.each, rank, copy.deepcopy(features), seed=seed)
+        model = fit(logs.each, copy.deepcopy(features))
         whole = Moments.join([log.moments(model.features) for log in logs.each])
     else:
         training = moments("train")
         whole = training + moments("rest")
-        trial, model = (fit_sums(sums, logs, rank, features) for sums in (training, whole))
+        trial, model = (fit([sums], features) for sums in (training, whole))
 
     with torch.no_grad():
         weights = {"shared": trial.weights(), **baselines(training)}
@@ -63,8 +66,11 @@ def fit_and_judge(
         tests = [split.test for split in splits]
         one = predictor.errors(splits, tests, 1)
         many = predictor.errors(splits, [split.starts for split in splits], horizon)
+        long, diverged = predictor.long_errors(splits, logs.form.window)
+        saved = replace(predictor, weights={"saved": model.weights()}, features=model.features)
+        diverged = diverged[0] | saved.long_errors(splits, logs.form.window)[1][0]
         basis = {"basis": model.weights() - model.residual}
-        in_basis = replace(predictor, weights=basis, features=model.features)
+        in_basis = replace(saved, weights=basis)
         alone = one.per_log()[list(weights).index("each_alone")]
         within = in_basis.errors(splits, tests, 1).per_log()[0]
         reasons = misfits(within, alone, one.count, model.theta)
@@ -74,12 +80,13 @@ def fit_and_judge(
         numbers = (value if math.isfinite(value) else None for value in values.tolist())
         return dict(zip(weights, numbers, strict=True))
 
-    reaches = {"one_step": one, "many_steps": many}
+    reaches = {"one_step": one, "many_steps": many, "free_run": long}
     entries = [
         {
             **about,
             "held_out": len(tests[h]),
             **{key: by_method(errors.squared[:, h].sqrt()) for key, errors in reaches.items()},
+            "diverges": bool(diverged[h]),
             "misfit": reasons[h],
             "unexcited": {
                 name: "constant" if constant[h, j] else "dependent on other columns"
@@ -95,11 +102,13 @@ def fit_and_judge(
         "states": logs.state_names,
         "inputs": list(logs.inputs),
         "period": logs.period,
-        "delays": logs.delays,
+        "delays": logs.form.delays,
+        "feedthrough": logs.form.feedthrough,
         "rank": model.rank,
         "rank_found": rank is None,
         "evaluated_rank": trial.rank,
         "horizon": horizon,
+        "fit_horizon": fit_horizon,
         "transitions": sum(about["transitions"] for about in logs.about),
         "held_out": sum(map(len, tests)),
         "state_spread": predictor.spread.tolist(),

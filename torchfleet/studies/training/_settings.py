@@ -14,9 +14,9 @@ from ..._base._limits import MAX_AGENTS, MAX_STEPS
 from ..._base._random import check_seed
 from ...control._adaptive import Adaptive, AdaptiveLQG, AdaptiveLQR
 from ...control._mpc import AdaptiveMPC
+from ...model._maps import FeatureName, make_features
 from ...sim._fleet import Fleet
 from ...sim._linear import LinearFleet
-from .._features import FeatureName, make_features
 from .._runs import SETTINGS_VERSION
 
 Controller = Literal["default", "paper", "independent", "lqg", "mpc"]

@@ -13,11 +13,11 @@ import torch
 from ... import fleets
 from ..._base._files import write_atomically
 from ..._base._group import Group, fleet_sum, is_first
+from ...model._maps import FeatureName
 from ...model._storage import save
 from ...sim._linear import LinearFleet
 from ...sim._simulate import Simulation
 from .._diagnose import diagnose
-from .._features import FeatureName
 from .._runs import Outcome, events, new_run, progress
 from ._checkpoints import Checkpoints, deferred_interrupts, exclusive
 from ._processes import from_first, processes, shard, whole_model

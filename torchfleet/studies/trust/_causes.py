@@ -15,8 +15,10 @@ REMEDIES = {
     f"{_DELAYS.lower()}.",
     "unlogged load": "Log the load and add it to the inputs, or record again while it is steady, "
     "with inputs that do not follow it.",
-    "same row": "If the logger writes the input that led to a row, move the input columns up by "
-    "one row. If the effect is instant, as through a resistance, subtract it from the state.",
+    "same row": "Fit again with --feedthrough yes. That also mends a logger that writes the input "
+    "that led to a row.",
+    "diverges": "Fit again with --fit-horizon 50 or more, so that free runs are fitted, or with "
+    "fewer features.",
     "feedback": f"{_EXCITE}, on top of what the controller asks for. If no controller ran, the "
     "state answers the input of its own row.",
     "single sine": f"{_EXCITE}, or with a sweep or several sines.",

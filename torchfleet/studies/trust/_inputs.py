@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from ...data._form import history
 from ...data._transitions import Transitions
-from ..evaluation._delays import history
 from ._table import Table
 
 EXACTLY, PURE, TIED = 1e-6, 1e-3, 0.1  # shares of an input's variance: none, hardly any, little
@@ -16,7 +16,7 @@ def beside_a_sine(log: Transitions) -> Tensor:
 
     It is 1 for a constant, and for less than a whole period, which any smooth input resembles.
     """
-    depth = history(log)
+    depth = history(log)[0]
     end = int(depth.argmax()) + 1
     u = log.u[0, end - int(depth.max()) - 1 : end]
     u = u[:: 1 + len(u) // _LONGEST].T  # a sine that is sampled more slowly is still one

@@ -10,10 +10,10 @@ from torch.nn.functional import pad
 
 from ..._base._linalg import unit_diagonal
 from ..._base._random import normal
+from ...data._form import history
 from ...data._psi import psi
 from ...data._transitions import Transitions
 from ...data._window import Window
-from ..evaluation._delays import history
 
 CHANCE = 0.002  # that a right model fails one test
 SPARE = 10  # rows beyond the model's weights, without which it cannot be checked
@@ -106,7 +106,7 @@ class Table:
         both = torch.cat([log.x[0, :, :dx], log.u[0]], 1)
         both = both if len(counted) == len(both) else both[counted]
         both -= both.mean(0)
-        at = _rows(history(log)[counted], longest, longest.size(dx, du) + 3 * (dx + du))
+        at = _rows(history(log)[0, counted], longest, longest.size(dx, du) + 3 * (dx + du))
         x, u, rows = both[:, :dx].contiguous(), both[:, dx:].contiguous(), counted[at]
 
         def lags(values: Tensor, first: int, last: int) -> Tensor:

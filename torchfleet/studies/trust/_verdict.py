@@ -5,12 +5,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ...data._form import history
 from ...data._moments import Moments
 from ...data._psi import jacobian
+from ...data._transitions import Transitions
 from ...data._window import Window
 from ...model._dynamics import SharedDynamics
-from ..evaluation._delays import history
-from ..evaluation._fitting import posterior_of
+from ...model._find_form import has_feedthrough
+from ...model.bayes._learn import infer_own, learn
+from ...model.bayes._posterior import Posterior
 from ..evaluation._logs import Logs
 from . import _rivals
 from ._beliefs import Beliefs
@@ -23,18 +26,26 @@ from ._table import CHANCE, SPARE, Regression, Table, longest_window
 _POLLED = 64  # logs that say what the typical one lacks
 _APART, _DEARER = 0.25, 1.5  # the `mismatch` and the `excess` from which a rival matters
 _FAINT = 0.02  # of a state's spread: sensor noise, such as rounding, that no law need filter
+_MARGINAL = 0.99  # the size of a pole that may be an integrator
+# The causes that are only the best of several accounts, and give way to one that is shown.
+_VAGUE = {"dead time", "sensor noise", "hidden state", "unlogged load", "nonlinear", "misfit"}
+_SAME_ROW = Doubt("same row", "the state answers the input of its own row")
 
 
 def judge(
-    logs: Logs, model: SharedDynamics, moments: Moments, gains: dict[str, Tensor]
+    logs: Logs,
+    model: SharedDynamics,
+    moments: Moments,
+    gains: dict[str, Tensor],
+    diverged: list[bool],
 ) -> tuple[list[Doubt | None], Tensor]:
     """Why not to trust each log's `gains`, or None; and the standard errors of each `[A B]`."""
     (dx, du), agents, size = logs.dims, len(logs.each), model.state_dim
-    longest = longest_window(dx, du, logs.delays, int(moments.count.median()))
+    longest = longest_window(dx, du, sum(logs.form), int(moments.count.median()))
     slopes = torch.eye(size + du, dtype=torch.float64)
     if model.features is not None:
         slopes = jacobian(model.features, slopes[:1] * 0, size)[1][0]
-    posterior = posterior_of(model, moments, dx)
+    posterior = _posterior(model, moments.newest(dx))
     fitted = torch.cat([gains["A"], gains["B"]], 2)[:, :dx]
     weights = model.weights()[:, :dx]
     Q, R = (gains[name].expand(agents, -1, -1) for name in "QR")
@@ -49,15 +60,47 @@ def judge(
         own = polled.pop(h, None) or table(h)
         y = own.next_x
         noises = own.model.noise(y) * own.size[y] * own.size[y, None], own.size[y].square().diag()
-        law = Law(gains["K"][h], Q[h], R[h], logs.window, torch.stack(noises))
-        plant = Plant(fitted[h], logs.window, du)
+        law = Law(gains["K"][h], Q[h], R[h], logs.form.window, torch.stack(noises))
+        plant = Plant(fitted[h], logs.form.window, du)
         beliefs = Beliefs(own, weights[h], plant, slopes, posterior[h : h + 1])
         sine = beside_a_sine(logs.each[h])
-        doubts.append(
-            _unfit(logs, h, beliefs, sine) or _refuted(logs, beliefs, law, sine, suspected)
-        )
+        doubt = _unfit(logs, h, beliefs, sine) or _refuted(logs, beliefs, law, sine, suspected)
+        if doubt and doubt.cause in _VAGUE and _within_row(logs, h):
+            doubt = _SAME_ROW
+        if diverged[h] and _diverges_wrongly(doubt, model, h, logs, own):
+            doubt = Doubt("diverges", "a free run of its model leaves the range of the log")
+        doubts.append(doubt)
         errors[h, :dx] = beliefs.standard_errors()
     return doubts, errors
+
+
+def _posterior(model: SharedDynamics, moments: Moments) -> Posterior:
+    """The belief from one-step errors, which a model of free runs does not hold."""
+    if (family := model._spread()) is not None:
+        return infer_own(family, moments)
+    order = model._form.order(moments.state_dim, model.input_dim, model.feature_dim)
+    return learn(moments, model.rank, order=order)[1]
+
+
+def _within_row(logs: Logs, h: int) -> bool:
+    """The test of `feedthrough="auto"`, which unlike `same_row` allows for hidden states."""
+    log, dx = logs.each[h], logs.dims[0]
+    rows = Transitions._trusted(log.x[..., :dx], log.u, log.x_next[..., :dx], log.mask)
+    return not logs.form.feedthrough and has_feedthrough([rows])
+
+
+def _diverges_wrongly(
+    doubt: Doubt | None, model: SharedDynamics, h: int, logs: Logs, table: Table
+) -> bool:
+    """Whether divergence is the plainest fault. Feedback may have held a plant that is unstable."""
+    inputs = table.nothing.adding(torch.cat([table.u, table.past_u[:16].flatten()]))
+    if not inputs.shows(torch.cat([table.x, table.next_x]), table.next_u, CHANCE):
+        return doubt is None or doubt.cause in _VAGUE
+    log, A = logs.each[h], model.weights()[h]
+    if model.features is not None:
+        middle = torch.cat([log.x, log.u], 2)[log.mask].mean(0, keepdim=True)
+        A = A @ jacobian(model.features, middle, model.state_dim)[1][0]
+    return doubt is None and torch.linalg.eigvals(A[:, : model.state_dim]).abs().max() < _MARGINAL
 
 
 def _unfit(logs: Logs, h: int, beliefs: Beliefs, sine: Tensor) -> Doubt | None:
@@ -65,7 +108,7 @@ def _unfit(logs: Logs, h: int, beliefs: Beliefs, sine: Tensor) -> Doubt | None:
     table, log, dx = beliefs.table, logs.each[h], logs.dims[0]
     if wraps := logs.wraps[h]:
         return Doubt("wrap", f"{wraps[0]!r} jumps by a whole turn")
-    if table.model.spare < SPARE + dx or history(log)[log.mask[0]].median() < 1:
+    if table.model.spare < SPARE + dx or history(log)[log.mask].median() < 1:
         return Doubt("few rows", "too few rows follow each other to check the model")
     if leap := leaps(log, dx):
         if leap.wraps:
@@ -87,15 +130,16 @@ def _refuted(
 ) -> Doubt | None:
     """The plainest fault of the model or its gain, since that would also show as later ones."""
     table = beliefs.table
-    best = _rivals.longer(table, logs.delays, suspected)
+    best = _rivals.longer(table, logs.form.delays, suspected)
     # Delays can hide a load or an effect within the row, but they cure neither.
-    short = table.without_delays() if logs.delays else table
-    needed = _rivals.longer(short, 0, suspected) if logs.delays else best
+    hidden = logs.form.delays and not logs.form.feedthrough
+    short = table.without_delays() if hidden else table
+    needed = _rivals.longer(short, 0, suspected) if hidden else best
     if _rivals.followed_load(table, best):
         return Doubt("unlogged load", "the input follows something that also moves the state")
-    if _rivals.same_row(short, needed):
-        return Doubt("same row", "the state answers the input of its own row")
-    first = _rivals.lack(short, needed) if logs.delays and needed is not short.model else None
+    if not logs.form.feedthrough and _rivals.same_row(short, needed):
+        return _SAME_ROW
+    first = _rivals.lack(short, needed) if hidden and needed is not short.model else None
     if first and first.cause == "unlogged load":
         return first
     if _rivals.curved(table, best):
@@ -132,7 +176,10 @@ def _unexcited(logs: Logs, beliefs: Beliefs, sine: Tensor, sign: str) -> Doubt:
     table, name = beliefs.table, _least(logs, beliefs.alone)
     if sine.min() < TIED:
         return Doubt("single sine", f"{_least(logs, sine)} is nearly one sine, and {sign}")
-    states, past = table.within(Window(logs.delays)), table.past_u[: logs.delays].flatten()
+    states, past = (
+        table.within(Window(logs.form.delays)),
+        table.past_u[: logs.form.delays].flatten(),
+    )
     unforeseen, left = (
         table.nothing.adding(columns).left.diagonal()[table.u]
         for columns in (past, torch.cat([past, states]))
