@@ -51,7 +51,7 @@ def main(folder):
         report("no change", score(data, held_out, lambda *_: lambda x, u: x))
         report("its own 10 rows", score(data, held_out, least_squares))
         report("one model for all", score(data, held_out, lambda *_, f=pooled: f))
-        for features, target in ((Affine(), 0.088), (Polynomial(3), 0.082)):
+        for features, target in ((Affine(), 0.082), (Polynomial(3), 0.082)):
             model = fit(data[~held_out], features=features)
             error = score(data, held_out, lambda *rows, m=model: m.adapt(Transitions(*rows)))
             report(f"fit and adapt, {features}", error, target if fold == 3 else None)

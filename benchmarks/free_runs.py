@@ -70,6 +70,9 @@ def cells():
     files = (f"{os.environ['CELLS']}/Exp25_R{number}.mat" for number in range(1, 5))
     runs = (scipy.io.loadmat(file, simplify_cells=True)["rw_data"] for file in files)
     *known, new = ([(run["V"][:, None], run["I"][:, None]) for run in cell] for cell in runs)
+    plain = fit(rows(sum(known, [])), features="affine")
+    errors = (sixty_steps(plain.adapt(rows(new)[:, :shown]), new) for shown in (0, 30, 60, 100))
+    print("affine, horizon 1, no delays or feedthrough:", *(f"{error:.0f}" for error in errors))
     for name, horizon in (("affine", 1), ("affine", 60), ("poly2", 60), ("poly3", 60)):
         start = time.perf_counter()
         model = fit(rows(sum(known, [])), features=name, horizon=horizon, **AUTO)
@@ -80,8 +83,8 @@ def cells():
             error = sixty_steps(model.adapt(rows(new)[:, :shown]), new)
             report(f"  adapted to {shown} rows", error, 25 if name != "affine" else None)
     form = {"features": name, "delays": model.delays, "feedthrough": True, "horizon": horizon}
-    alone = [sixty_steps(fit(rows([log])[:, :100], **form), [log]) for log in new]
-    report("  without sharing: each discharge's own 100 rows", np.median(alone))
+    alone = [sixty_steps(fit(rows([log])[:, :100], **form), [log]) for log in new[::5]]
+    report("  without sharing: every fifth, from its own 100 rows", np.median(alone))
 
 
 def springs(steps, seed, agents=10, noise=0.05):

@@ -49,7 +49,7 @@ def results(agents, group):
     gain, u = torch.linspace(0.5, 1, 14)[agents, None, None], noise[0]
     x = gain * u.roll(1, 1) + 0.3 * u.roll(2, 1) ** 2 + 0.1 * noise[1]
     runs = Transitions(x[:, :-1], u[:, :-1], x[:, 1:])
-    model = fit(runs, features=Polynomial(2), delays=1, horizon=4, group=group)
+    model = fit(runs, features=Polynomial(2), delays=1, horizon=2, group=group)
     found["fit of free runs"] = model.phi.detach(), model.weights().detach()
     fleet = fleets.cartpole(14)[agents]
     problem = fleet.K0, fleet.Q, fleet.R

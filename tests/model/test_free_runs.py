@@ -190,6 +190,20 @@ def test_a_saved_model_adapts_to_free_runs(pole, tmp_path):
     assert adapted.weights().equal(model.adapt(rows(x, u)[:, :200]).weights())
 
 
+def test_adapt_finds_a_resonance_far_from_the_mean_s():
+    rng = np.random.default_rng(0)
+    u, poles = rng.normal(size=(8, 300, 1)), -1.94 * np.cos(np.linspace(0.2, 1.2, 8))
+    true = np.stack([lfilter([0, 0.3], [1, a, 0.94], u[h], axis=0) for h, a in enumerate(poles)])
+    data = rows(true + 0.1 * rng.normal(size=true.shape), u)
+    assert error(fit(data, delays=1, horizon=100).adapt(data), true, u) < 0.1
+
+
+def test_a_constant_state_stays_constant():
+    x, u, _ = lags(steps=300, noise=0.05)
+    x = np.concatenate([x, 3 + 0 * x], 2)
+    assert error(fit(rows(x, u), features="poly2", horizon=10), x, u) < 0.05
+
+
 def test_bad_input_is_named():
     x, u, _ = lags(steps=30)
     data = rows(x, u)

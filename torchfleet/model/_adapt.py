@@ -11,7 +11,7 @@ from ..data._moments import Moments
 from ..data._psi import evaluating, psi
 from ..data._transitions import Transitions
 from ..data._window import Window
-from ._run_errors import RunErrors, quadratic
+from ._run_errors import RunErrors, quadratic, stages
 from ._run_prior import RunPrior
 from ._runs import Rows
 from .bayes._algebra import appraise
@@ -92,31 +92,36 @@ def adapt_runs(
     """The likeliest weights (H, dx, n) given free runs, and their part in the span of Φ."""
     w = prior.mean.expand(rows.agents, -1)
     check_numbers("data", *w.shape, w.shape[1])
-    errors = RunErrors(rows, features, window, prior.whitener, prior.spread, prior.horizon, _CUTS)
-    damping = torch.full_like(rows.count, 0.01)
     with evaluating(features):
-        variances = prior.spread.square().expand(rows.agents, -1)
-        for _ in range(_STEPS):
-            # A few quiet rows do not show that the model suits an agent better than most.
-            own = errors.variances(errors.squares(w, variances), prior.noise)
-            variances = own.maximum(prior.noise)
-            weight = 1 / (variances * prior.correlated)
-            halves = errors.gauss_newton(w, variances, prior.correlated)
-            curvature, slope = (part.sum(0) for part in halves)
-            precision = _widened(prior.precision, curvature, slope, w - prior.mean)
-            damped = curvature + torch.diag_embed(damping[:, None] * errors.damping(weight))
-            pull = slope + (precision @ (w - prior.mean)[..., None])[..., 0]
-            step = torch.linalg.solve(damped + precision, pull)
-            before, after = (
-                (errors.squares(v, variances) * weight).sum(1)
-                + quadratic(v - prior.mean, precision)
-                for v in (w, w - step)
-            )
-            w = torch.where((after < before)[:, None], w - step, w)
-            damping = torch.where(after < before, damping / 5, damping * 10)
-            if ((step * pull).sum(1) <= _SETTLED * before).all():
-                break
+        for horizon in stages(prior.horizon):
+            errors = RunErrors(rows, features, window, prior.whitener, prior.spread, horizon, _CUTS)
+            w = _settled(prior, errors, w)
     return errors.weights(w), errors.weights(w @ prior.projector)
+
+
+def _settled(prior: RunPrior, errors: RunErrors, w: Tensor) -> Tensor:
+    """Levenberg-Marquardt steps from `w` (H, p), in which each agent has its own damping."""
+    damping = torch.full_like(errors.rows.count, 0.01)
+    variances = prior.spread.square().expand(len(w), -1)
+    for _ in range(_STEPS):
+        # A few quiet rows do not show that the model suits an agent better than most.
+        variances = errors.variances(errors.squares(w, variances), prior.noise).maximum(prior.noise)
+        weight = 1 / (variances * prior.correlated)
+        halves = errors.gauss_newton(w, variances, prior.correlated)
+        curvature, slope = (part.sum(0) for part in halves)
+        precision = _widened(prior.precision, curvature, slope, w - prior.mean)
+        damped = curvature + torch.diag_embed(damping[:, None] * errors.damping(weight))
+        pull = slope + (precision @ (w - prior.mean)[..., None])[..., 0]
+        step = torch.linalg.solve(damped + precision, pull)
+        before, after = (
+            (errors.squares(v, variances) * weight).sum(1) + quadratic(v - prior.mean, precision)
+            for v in (w, w - step)
+        )
+        w = torch.where((after < before)[:, None], w - step, w)
+        damping = torch.where(after < before, damping / 5, damping * 10)
+        if ((step * pull).sum(1) <= _SETTLED * before).all():
+            break
+    return w
 
 
 def _widened(precision: Tensor, curvature: Tensor, slope: Tensor, away: Tensor) -> Tensor:

@@ -86,7 +86,7 @@ def train_on_runs(
     Every fifth block of rows is held out, and the map that predicts those best is kept.
 
     Args:
-        mean, penalty: (p,) the weights' mean, and the ridge on it.
+        mean, penalty: (p,) how far the weights' mean has moved, and the ridge on that.
         unit: (p, p) shifts along which the cost has about unit curvature.
         variances, weight: (H, dx) of each agent's errors.
     """

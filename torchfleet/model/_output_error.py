@@ -23,12 +23,11 @@ from ..data._psi import evaluating, fingerprint, is_trainable, psi
 from ..data._window import Window
 from ._basis import fixed_signs, thin_qr, vec
 from ._map_training import train_on_runs
-from ._run_errors import RunErrors, quadratic
+from ._run_errors import RunErrors, quadratic, stages
 from ._run_prior import RunPrior, whiten
 from ._runs import Rows
 from .bayes._fitter import MAX_FOUND_RANK
 
-_GROWTH = 2  # of the horizon, from one stage to the next
 _EARLY, _LATE = 4, 25  # the most steps in an early stage, and in the last
 _TURNS = 3  # of training a map, and settling again
 _TRIES = 12  # of a step, each more damped
@@ -39,10 +38,6 @@ _WARY = 3  # independent errors in a run when the ridge is judged, and the most 
 _ALIKE = 0.01  # the least variance among agents, over that of one agent's own fit
 _JITTER = 1e-12
 _DAMPING, _LEAST_DAMPING = 1e-2, 1e-8
-
-
-def _stages(horizon: int) -> list[int]:
-    return [1] if horizon == 1 else [*_stages(-(-horizon // _GROWTH)), horizon]
 
 
 def _root(matrix: Tensor) -> Tensor:
@@ -59,7 +54,7 @@ class _Fit:
         self, errors: RunErrors, mean: Tensor, curved: Tensor, rank: int | None, group: Group
     ) -> None:
         self.errors, self.mean, self.rank, self.group = errors, mean, rank, group
-        self.w = mean.expand(errors.rows.agents, -1)
+        self.w, self.origin = mean.expand(errors.rows.agents, -1), mean
         self.present = (errors.rows.count > 0).to(mean)[:, None]
         self.agents = int(self.sum(self.present))
         # Which entries of w each state's ridge holds back.
@@ -150,7 +145,7 @@ class _Fit:
 
     @property
     def penalty(self) -> Tensor:
-        """(p,) the precision of the mean's own prior."""
+        """(p,) the precision of the mean's own prior, around where it started."""
         return self.jitter + self.ridge @ self.curved
 
     def _covariances(self, curvature: Tensor) -> Tensor:
@@ -165,7 +160,7 @@ class _Fit:
     def _cost(self, w: Tensor, mean: Tensor) -> float:
         misfit = (self.errors.squares(w, self.variances) * self.weight).sum(1)
         each = misfit + quadratic(w - mean, self.precision)
-        return float(self.sum(each) + self.penalty @ mean.square())
+        return float(self.sum(each) + self.penalty @ (mean - self.origin).square())
 
     def _step(self, curvature: Tensor, slope: Tensor) -> float:
         """Move the mean and all agents together. Returns the share of the cost that is gained."""
@@ -178,7 +173,7 @@ class _Fit:
             follows = covariances @ damped  # how far an agent stays behind when the mean moves
             shift = torch.linalg.solve(
                 self.precision @ self.sum(follows) + self.penalty.diag(),
-                self.precision @ self.sum(pull[..., 0]) - self.penalty * self.mean,
+                self.precision @ self.sum(pull[..., 0]) - self.penalty * (self.mean - self.origin),
             )
             mean = self.mean + shift
             w = mean + pull[..., 0] - follows @ shift
@@ -195,7 +190,9 @@ class _Fit:
         total = self._cost(self.w, self.mean) + 1e-300
         unit = torch.linalg.inv(_root(self.information + self.penalty.diag())) * total**0.5
         costs = self.variances, self.weight / total, self.penalty / total
-        shift = train_on_runs(self.errors, self.w, self.mean, unit, *costs, self.group)
+        shift = train_on_runs(
+            self.errors, self.w, self.mean - self.origin, unit, *costs, self.group
+        )
         self.w, self.mean = self.w + shift, self.mean + shift
         return bool(shift.any())
 
@@ -244,9 +241,13 @@ def fit_runs(
         check_numbers("horizon", rows.agents, *[len(spread) * z.shape[1]] * 2)
         whitener, curved = whiten(z, torch.cat([rows.x, rows.u], 1), group)
         errors = RunErrors(rows, features, window, whitener, spread, horizon, cuts)
-        linear = fleet_sum(group, rows.measured.T @ (z @ whitener.T)) / count * ~curved
+        # What the rows leave open, such as the motion of a constant state, stays at no change.
+        still = torch.eye(len(spread), z.shape[1]).to(z)
+        still *= not fleet_sum(group, (z @ still.T != rows.x[:, : len(spread)]).sum())
+        change = fleet_sum(group, (rows.measured - z @ still.T).T @ (z @ whitener.T)) / count
+        linear = (torch.linalg.solve(whitener, still, left=False) + change) * ~curved
         fit = _Fit(errors, linear.flatten(), curved, rank, group)
-        for steps in progress(_stages(horizon), is_first(group), desc="Free runs", leave=False):
+        for steps in progress(stages(horizon), is_first(group), desc="Free runs", leave=False):
             fit.settle(steps, _LATE if steps == horizon else _EARLY)
         for _ in range(_TURNS if is_trainable(features) else 0):
             if not fit.train_map():

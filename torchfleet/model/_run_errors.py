@@ -17,6 +17,11 @@ _QUIETEST = 1e-10  # the least noise variance, as a share of a state's own
 _WIDTH = 64  # numbers for a step of a run, in a map's layers
 
 
+def stages(horizon: int) -> list[int]:
+    """Horizons that double up to `horizon`. Long runs have many minima, and short ones one."""
+    return [1] if horizon == 1 else [*stages(-(-horizon // 2)), horizon]
+
+
 def quadratic(vectors: Tensor, matrix: Tensor) -> Tensor:
     """(H,) `vᵀ M v` for each of `vectors` (H, p)."""
     return ((vectors[:, None] @ matrix)[:, 0] * vectors).sum(1)

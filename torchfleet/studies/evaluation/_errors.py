@@ -14,7 +14,7 @@ from ._holdout import Split
 
 _NUMBERS_AT_ONCE = 2**22
 _DIVERGED = 1e6  # spreads from the measurement, at which a prediction is capped
-_ASTRAY = 10  # standard deviations from the measurement, past which a free run has diverged
+ASTRAY = 10  # standard deviations from the measurement, past which a free run has diverged
 LONG_RUN = 1000  # steps
 
 
@@ -115,7 +115,7 @@ class Predictor:
         for runs in rows.runs(LONG_RUN, width=len(self.spread)):
             misses = (self.free_runs(runs, window) - runs.measured) * runs.mask[..., None]
             squares = (misses / spread).square().mean(3) * held_out[runs.at]
-            far = misses.abs() > _ASTRAY * own.maximum(spread)[runs.owner, None]
+            far = misses.abs() > ASTRAY * own.maximum(spread)[runs.owner, None]
             total.index_add_(1, runs.owner, squares.sum(2))
             astray.index_add_(1, runs.owner, far.sum((2, 3)).to(astray))
         count = total.new_tensor([len(split.test) for split in splits])

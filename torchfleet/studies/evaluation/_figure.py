@@ -8,12 +8,13 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
+from torch import Tensor
 
 from ...io.logs._report import printable
 from ...model._dynamics import SharedDynamics
 from ...model._runs import Rows, Runs
 from ._correlation import draw_correlation
-from ._errors import LONG_RUN, Predictor
+from ._errors import ASTRAY, LONG_RUN, Predictor
 from ._holdout import Split
 from ._report import LABELS
 
@@ -91,7 +92,8 @@ def _draw_log(
         clock = (first + np.arange(len(measured))) * period
         axes.plot(clock, measured[:, state], color="0.1", linewidth=0.8, zorder=4, label="measured")
         for method, colour in _COLOURS.items():
-            path = torch.cat([begin, runs[method], begin * torch.nan], 1)[..., state].flatten()
+            run = _until_lost(runs[method], begin, predictor.spread)
+            path = torch.cat([begin, run, begin * torch.nan], 1)[..., state].flatten()
             ours = method == "shared"
             style = {"linewidth": 2.2 if ours else 1.2, "zorder": 2 + ours, "color": colour}
             axes.plot(times, path.numpy(), label=LABELS[method], **style)  # type: ignore[arg-type]
@@ -120,12 +122,19 @@ def _draw_free_run(
     held_out = torch.isin(rows, split.test).tolist()
     axes.fill_between(clock, low, high, where=held_out, color="0.92", linewidth=0)
     for method, colour in _COLOURS.items():
-        ours, path = method == "shared", paths[method][0, :, state].numpy()
+        ours = method == "shared"
+        path = _until_lost(paths[method], run.measured, predictor.spread)[0, :, state].numpy()
         axes.plot(clock, path, color=colour, linewidth=1.6 if ours else 0.9, zorder=2 + ours)
     axes.plot(clock, measured.numpy(), color="0.1", linewidth=0.8, zorder=4)
     axes.set_ylim(low, high)
     axes.spines[["top", "right"]].set_visible(False)
     return state
+
+
+def _until_lost(runs: Tensor, near: Tensor, spread: Tensor) -> Tensor:
+    """`runs` (R, K, dx), with NaN once they have diverged: wild swings would paint over all."""
+    far = ((runs - near).abs() > ASTRAY * spread[: runs.shape[2]]).any(2, keepdim=True).long()
+    return torch.where(far.cumsum(1) > far, torch.nan, runs)
 
 
 def _short(name: str, length: int) -> str:

@@ -85,7 +85,8 @@ def _opening(summary: dict[str, Any]) -> str:
             "An input acts within its own row, so a model's input is that of the next row."
         )
     if summary["fit_horizon"] > 1:
-        lines.append(f"The shared basis is fitted to free runs of {summary['fit_horizon']} steps.")
+        runs = f"free runs of {summary['fit_horizon']} steps"
+        lines.append(f"The shared basis is fitted to {runs}, and the other models to single steps.")
     if dropped:
         lines.append(f"Dropped transitions: {_pairs(dropped)}.")
     if summary["period"] is None:
