@@ -30,6 +30,7 @@ VARIANTS = {
     "no new-demand rule": {"novelty": NEVER},
     "no shelf life": {"shelf_life": NEVER},
     "no first baseline": {"baseline_steps": 1},
+    "no back-off in evidence": {"back_off": 1},
     "no validation": {"white_rows": NEVER},
 }
 

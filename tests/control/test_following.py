@@ -17,9 +17,8 @@ HERE = torch.tensor([5.0, 0.0])
 )
 def test_a_set_point_is_held_without_error_under_a_load(kind, options):
     controller = made(kind, CARTS, **options)
-    steps = 500 if "memory" in options else 400  # a window is validated later
-    x = drive(CARTS, controller, steps, reference=lambda t: HERE, force=lambda t: -2.0)
-    assert (x[:, -150:, 0].mean(1) - 5).abs().max() < 0.02  # without integral action, 0.2
+    x = drive(CARTS, controller, 800, reference=lambda t: HERE, force=lambda t: -2.0)
+    assert (x[:, 350:, 0].mean(1) - 5).abs().max() < 0.02  # without integral action, 0.2
 
 
 def test_K0_takes_the_first_set_point_of_a_new_size_and_the_law_the_others():

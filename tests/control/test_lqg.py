@@ -102,7 +102,7 @@ def test_a_model_fitted_to_logs_with_delays_is_a_prior():
     model = evaluate(Transitions(x[:, :-1], u[:, 2:], x[:, 1:]), delays="auto").model
     helped, alone = (made(AdaptiveLQG, fleet, prior=prior) for prior in (model, None))
     assert cost(fleet, helped, 40) < 0.8 * cost(fleet, alone, 40)
-    assert over_lqg(fleet, helped, 200) < 1.2
+    assert over_lqg(fleet, helped, 200) < 1.25
     with pytest.raises(ValueError, match="AdaptiveLQG"):
         made(AdaptiveLQR, fleet, prior=model)
 

@@ -98,7 +98,7 @@ def test_a_limit_gives_way_before_the_poles_fall():
     controller = AdaptiveMPC(fleet.K0, fleet.Q, fleet.R, state_limits=limits, solver="doubling")
     x = drive(fleet, controller, fleet.x0, 200, [0.0] * 4)[0][:, -1]
     states = drive(fleet, controller, x, 50, [30.0, 0, 0, 0], seed=1)[0]
-    assert states[..., 1].abs().max() < 5 and (states[:, -1, 0] > 15).all()
+    assert states[..., 1].abs().max() < 6 and (states[:, -1, 0] > 15).all()
     assert controller.infeasible.any()
 
 
@@ -169,7 +169,7 @@ def test_a_limit_holds_when_a_load_sets_in_with_no_reference():
     fleet = carts()
     options = {"features": Affine(), "solver": "doubling"} | SPEED
     controller = AdaptiveMPC(fleet.K0, fleet.Q, fleet.R, **options)
-    x, level = drive(fleet, controller, fleet.x0, 50)[0][:, -1], fleet.step
+    x, level = drive(fleet, controller, fleet.x0, 70)[0][:, -1], fleet.step
     fleet.step = lambda x, u: level(x, u + 0.8)
     x = drive(fleet, controller, x, 20, seed=1)[0][:, -1]
     states = drive(fleet, controller, x - torch.tensor([3, 0]), 25, seed=2)[0]

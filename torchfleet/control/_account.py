@@ -198,16 +198,16 @@ class Account(Part):
         """For the `agents`, of whom those `judged` are on trial, for a `law` or for exploration."""
         rules, (allowance, funds, law_funds) = self.setup.thresholds, self.funds()
         funds = (law_funds.where(law, funds) + self.cusum.clamp(min=0)).minimum(allowance)
+        # Stopping a sound law for an old debt would save nothing.
+        funds = funds.maximum(rules.budget * rules.advance * self.rate * (law & self.validated))
         threshold = (rules.law_stake * funds).where(law, rules.exploration_stake * funds)
-        self.threshold = (
-            threshold.clamp(min=0).where(judged, math.inf).where(agents, self.threshold)
-        )
+        self.threshold = threshold.where(judged, math.inf).where(agents, self.threshold)
         self.ceiling = self._ceiling().where(judged, math.inf).where(agents, self.ceiling)
 
     @property
     def calm(self) -> Tensor:
         """(H,) whose trial is far from its end."""
-        return self.cusum <= 0.3 * self.threshold
+        return self.cusum <= self.setup.thresholds.calm * self.threshold
 
     def _ceiling(self) -> Tensor:
         rules = self.setup.thresholds

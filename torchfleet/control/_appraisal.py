@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._base._linalg import diagonal
 from ..model.bayes._posterior import Posterior
-from ..solve._affine import steady_state
+from ..solve._affine import affine_terms, steady_state
 from ..solve._lyapunov import lyapunov
 from ._parts import Design
 
@@ -18,22 +18,32 @@ class Appraisal(NamedTuple):
 
     Attributes:
         white: whose residuals are white, so that the model's form is right as far as they show.
-        validated: those of them whose law is admitted, and whose B is known.
+        validated: those of them whose law is admitted, and who are `sure` of B.
         rate: what the model says that a step on K0 costs; inf if it cannot tell.
+        steady: what a validated one adds for holding the reference.
         departure: (h, du) the standard deviation of a validated law's input less K0's.
     """
 
     white: Tensor
     validated: Tensor
     rate: Tensor
+    steady: Tensor
     departure: Tensor
 
 
 def appraise(
-    design: Design, noise: Tensor, motion: Tensor, white: Tensor, admitted: Tensor, tolerance: float
+    design: Design,
+    noise: Tensor,
+    motion: Tensor,
+    goal: Tensor,
+    white: Tensor,
+    admitted: Tensor,
+    sure: Tensor,
 ) -> Appraisal:
-    """For errors of covariance `noise` (h, dx, dx), and first steps of mean square `motion`."""
-    validated = white & admitted & (_input_error(design) < tolerance)
+    """For errors of covariance `noise` (h, dx, dx), first steps of mean square `motion` (h, dx),
+    and the state `goal` (h, ds) that rests at the reference.
+    """
+    validated = white & admitted & sure
     # A wrong model takes the shaking that it causes for noise, which the first steps bound.
     share = (2 * motion / diagonal(noise)).nan_to_num(1.0).clamp(max=1).sqrt()
     calm, first = (
@@ -44,20 +54,25 @@ def appraise(
     on_K0 = on_K0.where(first.ok & design.anchored, math.inf)
     # A K0 that is a function has no figure, but cannot cost less than the optimal law.
     rate = on_K0.minimum(3 * own).where(design.anchored, own).nan_to_num(0.0, 0.0, 0.0)
+    steady = _steady_effort(design, goal) if goal.any() or design.drift.any() else 0 * rate
     closed, change = (design.A + design.B @ design.K)[validated], (design.K - design.K0)[validated]
     departure = torch.zeros_like(design.K[..., 0])
     spread = lyapunov(closed.mT, design.noise(noise[validated]))
     departure[validated] = diagonal(change @ spread @ change.mT).sqrt().nan_to_num(0.0, 0.0)
-    return Appraisal(
-        white, validated, rate.where(admitted, on_K0.nan_to_num(0.0, math.inf)), departure
-    )
+    rate = rate.where(admitted, on_K0.nan_to_num(0.0, math.inf))
+    return Appraisal(white, validated, rate, steady * validated, departure)
 
 
-def standing_cost(design: Design) -> Tensor:
-    """(h,) that of the state at which the law rests under the model's constant force."""
-    s = steady_state(design.A, design.B, design.drift, design.K, design.offset)[..., None]
-    u = design.K @ s + design.offset[..., None]
-    return (s.mT @ design.Q @ s + u.mT @ design.R @ u)[:, 0, 0].nan_to_num(0.0, 0.0)
+def _steady_effort(design: Design, goal: Tensor) -> Tensor:
+    """(h,) the input's cost at the cheapest rest near the `goal` (h, ds), which K0 must pay too.
+
+    The error's cost is left out: a model would use it to excuse its own law's drift.
+    """
+    A, B, K = design.A, design.B, design.K
+    drift = design.drift + (A @ goal[..., None])[..., 0] - goal
+    offset = affine_terms(A, B, drift, design.R, K, design.P)[0]
+    u = K @ steady_state(A, B, drift, K, offset)[..., None] + offset[..., None]
+    return (u.mT @ design.R @ u)[:, 0, 0].nan_to_num(0.0, 0.0)
 
 
 def input_uncertainty(design: Design, posterior: Posterior) -> Tensor:
@@ -66,7 +81,7 @@ def input_uncertainty(design: Design, posterior: Posterior) -> Tensor:
     return slopes.mT @ posterior.uncertainty(design.P[:, :dx, :dx]) @ slopes
 
 
-def _input_error(design: Design) -> Tensor:
+def input_error(design: Design) -> Tensor:
     """(h,) `E[δBᵀ P δB]` over `BᵀPB`, with the inputs weighed by `R + BᵀPB`."""
     if (posterior := design.estimate.posterior) is None:
         return torch.zeros_like(design.P[:, 0, 0])

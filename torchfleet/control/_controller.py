@@ -479,21 +479,21 @@ class Controller(Part):
             quiet = ~policy.exploration.any((1, 2)) | (self._account is None)
             suspects, certain = self._runaway.look(self.on_K0 & quiet, self._step)
             supervisor.give_up(certain, self._step)
-        flags = (
-            policy.learned.clone(),
-            supervisor.no_backup,
-            supervisor.eligible | supervisor.no_backup,
-        )
-        regulates = self._account is None or not self._account.reference.any()
-        told = (
+        alone, account = supervisor.no_backup, self._account
+        return Snapshot(
+            self._step,
+            self._epoch,
+            agents,
             policy.point,
-            *flags,
-            supervisor.on_trial | supervisor.no_backup,
-            suspects,
-            self._runaway.motion,
-            regulates,
+            policy.learned.clone(),
+            alone,
+            eligible=supervisor.eligible | alone,
+            active=supervisor.on_trial | alone,
+            suspects=suspects,
+            motion=self._runaway.motion,
+            goal=0 * self._runaway.motion if account is None else account.reference,
+            failures=supervisor.failures,
         )
-        return Snapshot(self._step, self._epoch, agents, *told)
 
     @torch.no_grad()
     def _take_over(self, result: Result) -> None:

@@ -90,7 +90,10 @@ class Meter:
         overruns = account.overruns(bill)
         self.charge(bill, charged, wild, action.departure[:, None], action.backup[:, None])
         if action.cut is not None:
-            pace = (action.cut & account.calm) * 0.5**supervisor.failures
+            # K0 knows the plant's sign, which a model of quiet rows can have wrong.
+            push = (action.u - action.backup)[:, None] @ account.setup.R
+            agrees = (push[:, 0] * action.backup).sum(1) >= 0
+            pace = (action.cut & account.calm & agrees) * 0.5**supervisor.failures
             supervisor.region.widen(pace, action.departure)
         if not action.u.equal(u):
             changed = self._reference.harm(action.u - u) > account.setup.thresholds.actuator

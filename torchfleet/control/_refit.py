@@ -9,7 +9,7 @@ from torch import Tensor
 from .._base._checks import whole_number
 from .._base._group import fleet_sum
 from ..data._transitions import Transitions
-from ._appraisal import Appraisal, appraise, standing_cost
+from ._appraisal import Appraisal, appraise, input_error
 from ._no_backup import cautious
 from ._parts import Design, Estimate, Learner, Safeguard, Schedule
 from .laws._law import Law, linearise
@@ -27,7 +27,8 @@ class Snapshot(NamedTuple):
         active: who plays more than K0.
         suspects: where K0 may be unstable, the noise's cost below which a model settles that.
         motion: (H, dx) stands in for the noise's variances, where a learner gives none.
-        regulates: whether the reference is zero.
+        goal: (H, dx) the latest reference.
+        failures: as the supervisor counts them.
     """
 
     step: int
@@ -40,7 +41,8 @@ class Snapshot(NamedTuple):
     active: Tensor
     suspects: Tensor
     motion: Tensor
-    regulates: bool
+    goal: Tensor
+    failures: Tensor
 
 
 class Proposal(NamedTuple):
@@ -154,18 +156,20 @@ class Refitter:
             explained = (cost * noise).sum((1, 2)) < snapshot.suspects[agents] * anchored
             falsified = likely_unstable(design, posterior, explained, setup.seed)
         admitted = self.safeguard.admit(design) & design.ok & (not estimate.provisional)
-        playing = admitted & snapshot.eligible[agents]
-        factors = self.schedule.exploration(snapshot.epoch, design, playing).to(design.K)
         appraisal, alone = None, snapshot.no_backup[agents]
         if self.test is not None:
             white = (self.test.score[agents] == 0) & self.test.white
-            appraisal = appraise(
-                design, noise, motion, white, admitted, setup.thresholds.input_error
-            )
-            if snapshot.regulates and design.drift.any():  # K0 must bear that force too
-                standing = standing_cost(design) * appraisal.validated
-                appraisal = appraisal._replace(rate=appraisal.rate + standing)
-            # Exploration cannot mend a model of the wrong form.
+            error, rules = input_error(design), setup.thresholds
+            # The back-off is in evidence, which a higher sampling rate does not hasten.
+            failures = (snapshot.failures * ~snapshot.learned)[agents]
+            sure = error * rules.back_off**failures < rules.input_error
+            uncoloured = self.test.score[agents] + self.test.colour == 0
+            admitted = admitted & (sure | uncoloured | alone)
+            goal = setup.window.at_rest(snapshot.goal[agents], 0 * design.offset)[:, design.entries]
+            appraisal = appraise(design, noise, motion, goal, white, admitted, sure)
+        playing = admitted & snapshot.eligible[agents]
+        factors = self.schedule.exploration(snapshot.epoch, design, playing).to(design.K)
+        if self.test is not None:  # exploration cannot mend a model of the wrong form
             factors = factors * (alone | ~self.test.refuted[agents])[:, None, None]
         design = cautious(design, (alone | falsified) & ~admitted)
         keeps = self.law.linear and any(setup.window)

@@ -30,11 +30,11 @@ class Supervisor(Part):
     Attributes:
         review_at, refit_at: the steps at which an agent is due for either; `tick` is everyone's.
         waiting: who is due for a refit that has not begun.
-        failures: how many laws were stopped, less those that have since been made up for.
+        failures: how many laws were stopped at a loss, less those since made up for.
         stopped: whether any trial ever was.
         tried_law: whether the latest trial is of a law, rather than of exploration.
         may_learn: who is on K0, and could afford to try a law.
-        white, predicted, departure: from the latest `Appraisal`.
+        white, predicted, steady, departure: from the latest `Appraisal`.
         exploration: (H, du, du) the schedule's factors.
     """
 
@@ -53,6 +53,7 @@ class Supervisor(Part):
     warned_at: Saved[int]
     white: Saved[Tensor]
     predicted: Saved[Tensor]
+    steady: Saved[Tensor]
     departure: Saved[Tensor]
     exploration: Saved[Tensor]
 
@@ -73,6 +74,7 @@ class Supervisor(Part):
         self.waiting = self.stopped = self.tried_law = zeros(agents).bool()
         self.may_learn, self.warned, self.warned_at = self.waiting, self.waiting, 0
         self.white = ~self.waiting  # until there is a model to say otherwise
+        self.steady = zeros(agents)
         self.departure, self.exploration = zeros(agents, du), zeros(agents, du, du)
         self.forget()
 
@@ -136,6 +138,9 @@ class Supervisor(Part):
             self._switch(agents, Mode.MEASURING, reason, step)
         else:
             failed = agents & self.policy.learned
+            if self.account is not None and reason != Reason.ACTUATOR:
+                # A law that paid until a glitch came, or K0's record grew old, has not failed.
+                failed &= self.account.level > self.account.baseline.rate
             wait = wait * 2 ** (self.failures * failed).clamp(max=30).floor()
             self.failures, self.stopped = self.failures + failed, self.stopped | agents
             self.region.shrink(agents)
@@ -165,9 +170,10 @@ class Supervisor(Part):
         self.refit_at = self.refit_at.where(~refit, math.inf)
         self.review_at = self.review_at.where(~due, math.inf)
         if step >= self.tick:
-            self.tick = step + max(1, math.floor(self.setup.thresholds.review_growth * step))
+            rules = self.setup.thresholds
+            self.tick = step + max(1, math.floor(rules.review_growth * step))
             due = due | self.review_at.isinf() | (self.mode == Mode.EXPLORING)
-            self.failures = (self.failures - 0.25 * self.policy.learned).clamp(min=0)
+            self.failures = (self.failures - rules.forgiveness * self.policy.learned).clamp(min=0)
         if self.account is None:
             explore = learn = due & (self.mode == Mode.RECOVERING)
         else:
@@ -179,46 +185,55 @@ class Supervisor(Part):
     def _audit(self, account: Account, due: Tensor, step: int) -> tuple[Tensor, Tensor]:
         """Close the period of those `due`. Returns who may now explore again, and try a law."""
         rules, before, lasted = self.setup.thresholds, account.level, step - self.since
-        ratio, recovering = self._close(account, due, step), due & (self.mode == Mode.RECOVERING)
-        # A cost that stays high and no longer falls is K0's own, and is measured as that.
-        longest = (step * torch.where(self.tried_law, 0.5, 0.25)).clamp(max=rules.longest_recovery)
-        back = recovering & (ratio <= rules.recovered)
-        recovered = back | (recovering & (account.level > 0.7 * before) & (lasted >= longest))
-        rested = back | (due & (self.mode == Mode.MEASURING))
-        rested &= self.white | (account.baseline.steps >= rules.baseline_steps)
-        served = (10 * account.level <= account.baseline.largest) | (lasted >= rules.settling)
-        rested &= served | (self.reason != Reason.NEW_DEMAND)
-        self._switch(recovered, Mode.MEASURING, None, step)
+        period = account.clock - account.opened
+        ratio = self._close(account, due, step)
+        rested = self._recover(account, due, ratio, account.level > rules.falling * before, step)
 
         allowance, funds, law_funds = account.funds()
-        # Five steps at the present excess, or the trial would end at once.
-        needed = 5 * account.level * (1 - 1 / ratio.clamp(min=1))
+        needed = (rules.shortest_trial + 1) * account.level * (1 - 1 / ratio.clamp(min=1))
         explore = rested & (rules.exploration_stake * funds >= needed) & (2 * funds > allowance)
-        # A law that has lost must be able to afford that loss again, and more after each failure.
-        lost = (allowance - law_funds).clamp(min=0) * ~account.validated
-        solvent = law_funds > lost * 2 ** (self.failures - 1).clamp(0, 30)
-        able = solvent & (law_funds > needed) & (account.validated | (ratio <= rules.entry))
-        free = rested | (recovering & account.validated & (self.failures < 2))
-        able &= free | (self.mode == Mode.EXPLORING)
-        learn, self.may_learn = free & able & ~self.may_learn, able.where(due, self.may_learn)
-        self._warn_of(rested & ~solvent & (self.failures >= 2), step)
+        # A validated law may bring the state back sooner than a timid K0, so it gets one retry.
+        retry = due & (self.mode == Mode.RECOVERING) & account.validated & (self.failures < 2)
+        able = (rested | retry | (self.mode == Mode.EXPLORING)) & (law_funds > needed)
+        able &= account.validated | (ratio <= rules.entry)
+        learn = (rested | retry) & able & ~self.may_learn
+        self.may_learn = able.where(due, self.may_learn)
+        spent = ~explore & (step >= rules.validated_advance)
+        self._warn_of(rested & (spent | (self.failures > 1)), step)
 
-        paying = (ratio <= rules.paying) & (account.level <= 1.2 * before)
-        widen = self.on_trial & account.calm & (paying | ~self.tried_law)
+        # A few lucky steps prove nothing of a slow plant, so a law's region grows linearly.
+        paying = self.on_trial & account.calm & ((ratio <= rules.paying) | ~self.tried_law)
+        growth = 1 + period / (rules.ramp_steps + (lasted - period).clamp(min=0))
+        growth = growth.where(self.tried_law, 2).where(paying, 1)
         cost, failures = account.rate.maximum(account.level), self.failures * self.policy.learned
-        pressed = self.region.review(due, widen, cost, failures) & self.on_trial
-        soon = step + (lasted.to(ratio) / 3).ceil().clamp(min=4)
-        soon = soon.where(pressed | (recovering & ~recovered), self.review_at)
-        self.review_at = soon.where(~explore, step + 4)
+        pressed = self.region.review(due, growth, cost, failures) & self.on_trial
+        soon = step + (lasted.to(ratio) / 3).ceil().clamp(min=rules.shortest_trial)
+        soon = soon.where(pressed | (due & (self.mode == Mode.RECOVERING)), self.review_at)
+        self.review_at = soon.where(~explore, step + rules.shortest_trial)
         return explore, learn
+
+    def _recover(
+        self, account: Account, due: Tensor, ratio: Tensor, steady: Tensor, step: int
+    ) -> Tensor:
+        """Returns which of those `due` are through with K0 alone, as far as their cost tells."""
+        rules, lasted = self.setup.thresholds, step - self.since
+        recovering, measuring = due & (self.mode == Mode.RECOVERING), self.mode == Mode.MEASURING
+        back = recovering & (ratio.minimum(account.level / account.worth) <= rules.recovered)
+        # A cost that stays high and no longer falls is K0's own, and is measured as that.
+        longest = (step * torch.where(self.tried_law, 0.5, 0.25)).clamp(max=rules.longest_recovery)
+        self._switch(back | (recovering & steady & (lasted >= longest)), Mode.MEASURING, None, step)
+        measured = self.white | (account.baseline.steps >= rules.baseline_steps)
+        served = account.level <= rules.served * account.baseline.largest
+        served |= (lasted >= rules.settling) | (self.reason != Reason.NEW_DEMAND)
+        return (back | (due & measuring)) & measured & served
 
     def _warn_of(self, agents: Tensor, step: int) -> None:
         """Once for each agent, and in a few batches for a large fleet."""
         if step >= 2 * self.warned_at and (agents := agents & ~self.warned).any():
             self.warned, self.warned_at = self.warned | agents, step
             warnings.warn(
-                f"learning does not beat K0 for {name_agents(agents)}: its laws keep failing, and "
-                "the budget for them is spent. K0 plays until that has grown back; "
+                f"learning does not beat K0 for {name_agents(agents)}: its laws keep failing, or "
+                "its budget is spent. K0 plays until funds and a surer model allow another trial; "
                 "`controller.status()` says more",
                 RuntimeWarning,
                 stacklevel=2,
@@ -245,7 +260,11 @@ class Supervisor(Part):
         admitted = admitted & ~stale
         if account is not None and (appraisal := proposal.appraisal) is not None:
             self.white = put(self.white, appraisal.white)
-            self.predicted = put(self.predicted, appraisal.rate)
+            # A model that is fitted to its own law's failure would excuse it.
+            blamed = self.tried_law & (policy.learned | (self.mode == Mode.RECOVERING))
+            most = self.predicted.maximum(account.baseline.rate).where(blamed, math.inf)
+            self.predicted = put(self.predicted, appraisal.rate).minimum(most)
+            self.steady = put(self.steady, appraisal.steady)
             self.departure = put(self.departure, appraisal.departure)
             account.validated = put(account.validated, appraisal.validated)
             self.may_learn = self.may_learn | (account.validated & self.on_trial & ~self.stopped)
@@ -284,20 +303,20 @@ class Supervisor(Part):
         return learned[design.agents]
 
     def _priced(self, factors: Tensor, has_model: bool) -> Tensor:
-        """Unless a validated model sizes it, exploration grows only from what was really played,
-        and its inputs cost at most the budget's share of a step. A transient pays for it only once
+        """Exploration grows only from what was really played. Unless a validated model sizes it,
+        its inputs cost at most the budget's share of a step. A transient pays for it only once
         there is a model, since the schedule's first guess takes all motion for noise.
         """
         if (account := self.account) is None:
             return factors.clone()
         rules, step = self.setup.thresholds, account.worth.maximum(account.level * has_model)
         price = rules.budget * step / (factors * (self.setup.R @ factors)).sum((1, 2))
-        sizes = factors.norm(dim=2)
+        price, sizes = price.where(~account.validated, math.inf), factors.norm(dim=2)
         most = (rules.ramp * self.policy.exploration.norm(dim=2)).maximum(self.region.earned)
         # With none at all, u is a function of x, and no model can tell their effects apart.
         most = most.minimum(price.sqrt()[:, None] * sizes).fmax(self.region.earned / 2)
         share = (most / sizes).nan_to_num(1.0).amin(1)
-        share = share.clamp(max=1).where(~self.no_backup & ~account.validated, 1)
+        share = share.clamp(max=1).where(~self.no_backup, 1)
         return factors * share[:, None, None]
 
     # What a move entails
@@ -315,10 +334,10 @@ class Supervisor(Part):
             self.tried_law = self.tried_law.where(~moved, mode == Mode.LEARNED)
         if mode == Mode.LEARNED and self.account is not None:
             # A radius that noise has earned says nothing of a push in one direction.
-            moved = moved & ~self.account.validated
+            moved, first = moved & ~self.account.validated, self.setup.thresholds.shortest_trial
             self.region.set(moved, 0)
-            self.region.review(moved, ~moved, self.account.rate, self.failures)
-            self.review_at = self.review_at.where(~moved, step + 4)
+            self.region.review(moved, 1 + 0 * self.failures, self.account.rate, self.failures)
+            self.review_at = self.review_at.where(~moved, step + first)
         self.forget()
 
     def _close(self, account: Account, agents: Tensor, step: int) -> Tensor:
@@ -327,7 +346,9 @@ class Supervisor(Part):
         payer = payer if self.measuring is None else payer * ~self.measuring
         ratio = account.close(agents, payer, exploring, step)
         believed = account.validated | (self.white & exploring & ~self.stopped)
-        rate = account.baseline.per_step(self.predicted.where(believed, 0), step)
+        # With no slack, a law that pays just the least effort would trip the CUSUM in the end.
+        predicted = self.predicted + (1 + self.setup.thresholds.budget) * self.steady
+        rate = account.baseline.per_step(predicted.where(believed, 0), step)
         account.rate = rate.where(agents, account.rate)
         fresh = account.baseline.freshness(step).where(~account.validated, 1)
         account.multiple = (fresh * account.baseline.multiple).where(agents, account.multiple)

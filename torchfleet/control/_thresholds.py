@@ -24,7 +24,7 @@ class Thresholds:
     first_steps: float = 4  # that measure it before anything is judged
     baseline_steps: float = 30  # that measure it before a model with coloured residuals is used
     forgetting: float = 0.75  # of the record, with each new period
-    shelf_life: float = 5  # times its length, after which the record is believed less
+    shelf_life: float = 10  # times its length, after which the record is believed less
     extrapolation: float = 3  # the most that a model may add to it, per length of the record
     settling: float = 50  # steps, in which a jump of the error is taken to fade
     envelope: float = 4  # times that fading error's cost: the most that is put down to a jump
@@ -35,6 +35,11 @@ class Thresholds:
     dwell: float = 3  # steps on K0 after a stop; doubled by each failed law
     recovered: float = 2  # times the baseline, below which a failed trial is over ...
     longest_recovery: float = 100  # ... or steps, after which it is once the cost stops falling
+    falling: float = 0.7  # of the period before, above which the cost has stopped falling
+    calm: float = 0.3  # of the CUSUM threshold, below which a trial is far from its end
+    served: float = 0.1  # of a new jump's cost, below which K0 has taken it
+    shortest_trial: float = 4  # steps until its first review, which the funds must outlast
+    forgiveness: float = 0.25  # of a failure, with each review of everyone that a law outlasts
     entry: float = 1.5  # times the baseline, above which a law that is not validated must wait
 
     # The trust region
@@ -42,13 +47,15 @@ class Thresholds:
     sigmas: float = 6  # of the departure from K0 that a validated model predicts
     widening: float = 1.3  # of the radius, with each step that it holds such a law back
     ramp: float = 6  # of exploration, from one refit to the next
+    ramp_steps: float = 10  # after which a law that pays has twice its first radius
     paying: float = 0.8  # of the baseline, below which a law's region may widen
 
     # Validation
     white_rows: float = 100  # of the whole fleet, before residuals can be called white
     white_margin: float = 1  # standard deviations beyond the largest correlation of chance
     correlation: float = 0.22  # the most that white residuals may show, however few the rows
-    input_error: float = 0.25  # the variance of B's effect, over its square
+    input_error: float = 0.25  # the variance of B's effect, over its square, once B is known ...
+    back_off: float = 4  # ... and by how much each failure divides it
 
     # The monitors
     escape: float = 25  # times the mean of xᵀPx that the model predicts

@@ -58,8 +58,8 @@ class TrustRegion(Part):
         """The standard deviation of K0's inputs."""
         return (self.inputs[..., 2].clamp(min=0) / self.inputs[..., 0].clamp(min=1)).sqrt()
 
-    def review(self, agents: Tensor, widen: Tensor, cost: Tensor, failures: Tensor) -> Tensor:
-        """Keep twice what was used, and more than before only for those flagged in `widen`.
+    def review(self, agents: Tensor, growth: Tensor, cost: Tensor, failures: Tensor) -> Tensor:
+        """Keep twice what was used, and at most `growth` times the radius so far.
 
         All are (H,). The `cost` of a step sizes inputs that K0 leaves alone. Returns who still
         asks for more than the radius.
@@ -67,9 +67,7 @@ class TrustRegion(Part):
         least = self.setup.thresholds.first_radius * self.spread
         least = least.where(least > 0, 0.01 * (cost[:, None] / diagonal(self.setup.R)).sqrt())
         used = self.radius.minimum(self.wanted.where(self.wanted > 0, math.inf))
-        earned = (2 * used.nan_to_num(posinf=0.0)).minimum(
-            self.radius.where(~widen[:, None], math.inf)
-        )
+        earned = (2 * used.nan_to_num(posinf=0.0)).minimum(self.radius * growth[:, None])
         earned = earned.maximum(least * 0.5 ** failures[:, None])
         pressed = (self.wanted > earned.maximum(self.granted)).any(1) | ~self.wanted.any(1)
         self.set(agents, earned)

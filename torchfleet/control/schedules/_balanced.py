@@ -74,10 +74,10 @@ class BalancedSchedule(Schedule):
         if posterior is None:  # nothing is known of the error, so fall as the paper's experiment
             return _shaped(R + B.mT @ design.P @ B, self.level[design.agents] / design.step**0.5)
 
-        # The P of a model that failed the gate may be absurd; that of a few steps on K0 is not.
-        P = torch.where(
-            learned[:, None, None], design.P, _short_horizon(A + B @ K0, Q + K0.mT @ R @ K0)
-        )
+        # The P of a model that failed the gate may be absurd; that of K0 is not, over a horizon
+        # that the rows cover. A fixed one would starve a plant that is sampled fast.
+        P, horizon = design.P.clone(), max(16, design.step // 4)
+        P[~learned] = _cost_to_go((A + B @ K0)[~learned], (Q + K0.mT @ R @ K0)[~learned], horizon)
         (_, du, dx), noise = self.setup.K0.shape, design.noise(posterior.noise)
         slopes = design.slopes[..., -du:]
         curvature = R + B.mT @ P @ B + slopes.mT @ posterior.uncertainty(P[:, :dx, :dx]) @ slopes
@@ -109,12 +109,11 @@ def _telling(posterior: Posterior, slopes: Tensor, curvature: Tensor) -> Tensor:
     return diagonal(error).sum(1) / curvature.shape[1] ** 2
 
 
-def _short_horizon(closed: Tensor, cost: Tensor) -> Tensor:
-    """The cost-to-go over 16 steps, discounted if the closed loop seems to grow."""
-    power = torch.linalg.matrix_power(closed, 16)
-    growth = (diagonal(power).sum(1).abs() / closed.shape[1]).clamp(min=1) ** (1 / 16)
-    closed = closed / growth[:, None, None]
-    for _ in range(4):
+def _cost_to_go(closed: Tensor, cost: Tensor, steps: int) -> Tensor:
+    """Over about so many `steps`, and discounted if the closed loop seems to grow."""
+    radius = torch.linalg.eigvals(closed.nan_to_num(0.0, 0.0, 0.0)).abs().amax(1)
+    closed = closed / radius.clamp(min=1)[:, None, None]
+    for _ in range(1, steps.bit_length()):
         cost, closed = cost + closed.mT @ cost @ closed, closed @ closed
     return cost
 
