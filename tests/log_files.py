@@ -41,7 +41,7 @@ def write_ulog(path, topics, extra=b""):
     path.write_bytes(b"".join([head, *formats.values(), *added, *data, extra]))
 
 
-def write_messages(path, store, messages, before=lambda writer: None):
+def write_messages(path, store, messages, before=lambda writer: None, compression=None):
     """`messages` are (topic, ns, message). The ending says which kind of bag; a folder has none."""
     from rosbags import rosbag1, rosbag2
 
@@ -51,6 +51,8 @@ def write_messages(path, store, messages, before=lambda writer: None):
         rosbag1.Writer(path) if first else rosbag2.Writer(folder, version=8, storage_plugin=plugin)
     )
     serialize, sources = store.serialize_ros1 if first else store.serialize_cdr, {}
+    if compression:
+        writer.set_compression(*compression)
     with writer:
         before(writer)
         for topic, time, message in sorted(messages, key=lambda each: each[1]):

@@ -216,6 +216,39 @@ def test_the_files_of_a_folder_count_and_not_its_metadata(tmp_path, old, new):
     assert_holds(bag.read("/x.vector.x"), X)
 
 
+@pytest.mark.parametrize("name", ["a.mcap", "a.db3", "folder"])
+def test_a_topic_that_is_not_ros_s_spoils_no_other(tmp_path, name):
+    def add(writer):
+        kind, digest = "std_msgs/msg/Float64", "RIHS01_" + "0" * 64
+        options = {"msgdef": "SCHEMA", "rihs01": digest, "serialization_format": "protobuf"}
+        writer.write(writer.add_connection("/odd", kind, **options), START, bytes(12))
+
+    bag = Recorder(tmp_path / name)
+    bag.vectors("/x", X)
+    bag.save(before=add)
+    if name == "a.mcap":  # another language, and a description that is not text
+        old, new = b"ros2msg\6\0\0\0SCHEMA", b"proto_3\6\0\0\0\xff\xfe\x80\0\1\2"
+        assert old in (content := bag.path.read_bytes())
+        bag.path.write_bytes(content.replace(old, new))
+    else:
+        with closing(sqlite3.connect(next(tmp_path.rglob("*.db3")))) as base, base:
+            base.execute("UPDATE message_definitions SET encoding = 'unknown' WHERE id = 1")
+            base.execute("UPDATE topics SET offered_qos_profiles = '{[' WHERE name = '/odd'")
+    assert_holds(bag.read("/x.vector.x"), X)
+    with pytest.raises(ValueError, match="does not describe the messages of /odd"):
+        bag.read("/odd.data")
+
+
+@pytest.mark.parametrize("mode", ["FILE", "MESSAGE"])
+def test_a_compressed_folder(tmp_path, mode):
+    from rosbags.rosbag2 import CompressionFormat, CompressionMode
+
+    bag = Recorder(tmp_path / "folder")
+    bag.vectors("/x", X)
+    bag.save(compression=(CompressionMode[mode], CompressionFormat.ZSTD))
+    assert_holds(bag.read("/x.vector.x"), X)
+
+
 def test_messages_described_in_idl_or_not_at_all(tmp_path):
     bag = Recorder(tmp_path / "a.db3")
     for stamp, x in zip(STAMPS, X, strict=True):

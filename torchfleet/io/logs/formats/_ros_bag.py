@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
-from urllib.parse import quote
 
 from ..._libraries import library, parsing
+from ._ros2_files import reader
 from ._ros_fields import Kind, fields
 
 _REMEDY = (
@@ -24,34 +24,27 @@ class MessageType(NamedTuple):
     decode: Callable[[bytes], Any]
 
 
-class _BagPath(type(Path())):  # type: ignore[misc]
-    """rosbags knows endings only in lower case, and formats a path into an SQLite URI as it is."""
-
-    @property
-    def suffix(self) -> str:
-        return super().suffix.lower()
-
-    def __format__(self, spec: str) -> str:
-        return re.sub("[%#?]", lambda mark: quote(mark[0]), str(self))
-
-
 class Bag:
     """A connection is one topic with one type of message, in one file."""
 
     def __init__(self, path: Path, stack: ExitStack) -> None:
         """`stack` closes it."""
         self._suffix = path.suffix.lower() if path.is_file() else "ROS 2 bag"
-        module = library(f"rosbags.rosbag{1 if self._suffix == '.bag' else 2}", "ROS bags")
+        ros1 = library("rosbags.rosbag1", "ROS bags")
         with parsing(self._suffix, _REMEDY):
-            self._reader = stack.enter_context(module.Reader(_BagPath(path)))
-        # A folder's metadata.yaml may disagree with its files, and rosbags then finds no messages.
-        files = self._reader.storage.storages if path.is_dir() else [self._reader]
+            self._reader = ros1.Reader(path) if self._suffix == ".bag" else reader(path)
+            self._reader.open()
+        stack.callback(self._reader.close)
+        files = self._reader.storages if path.is_dir() else [self._reader]
         self.connections = [connection for file in files for connection in file.connections]
 
     def message_type(self, connection: Any) -> MessageType | None:
         """None if the bag does not describe it in a way that can be read."""
         language, text = connection.msgdef
-        return _parse(connection.msgtype, language.name, text, self._suffix == ".bag")
+        ros1 = self._suffix == ".bag"
+        if not ros1 and connection.ext.serialization_format != "cdr":
+            return None
+        return _parse(connection.msgtype, language.name, text, ros1)
 
     @contextmanager
     def messages(self, connections: list[Any]) -> Iterator[Iterator[tuple[Any, int, bytes]]]:
@@ -75,9 +68,7 @@ def _parse(name: str, language: str, text: str, ros1: bool) -> MessageType | Non
                     {k: v for p in parts for k, v in typesys.get_types_from_idl(p).items()}
                 )
         kinds = dict(fields(name, store.fielddefs))
-    except (
-        Exception
-    ):  # such as a service's events, which must not keep other topics from being read
+    except Exception:  # such as a service's events, which must not spoil other topics
         return None
     decode = store.deserialize_ros1 if ros1 else store.deserialize_cdr
     return MessageType(kinds, lambda raw: decode(raw, name))

@@ -56,6 +56,7 @@ def _load(path: Path, topics: list[str] | None) -> Any:
 
     def subscribe(log: Any, *message: Any) -> Any:
         # A removed topic's id may be used again. pyulog would drop its rows, or add others to them.
+        # It has no public hook for that, so pyproject.toml holds it to the versions tried.
         added = pyulog.ULog._MessageAddLogged(*message)
         if added.msg_id in log._subscriptions:
             log._subscriptions[object()] = log._subscriptions.pop(added.msg_id)
