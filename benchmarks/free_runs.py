@@ -14,6 +14,7 @@ import pandas as pd
 import scipy.io
 import torch
 from common import report, run_sections
+from scipy.signal import lfilter
 
 from torchfleet import Transitions, fit
 
@@ -113,6 +114,29 @@ def spring():
         report("  without sharing", rms(torch.cat(each)) / 0.05)
 
 
+def loaded(pole, agents, steps, seed):
+    """Identical lags, each under its own unlogged load."""
+    rng = np.random.default_rng(seed)
+    u = rng.normal(size=(agents, steps // 10 + 40, 1)).repeat(10, 1)
+    load = lfilter([0.3 * (1 - pole**2) ** 0.5], [1, -pole], rng.normal(size=u.shape), axis=1)
+    return rows(list(zip(lfilter([0, 1], [1, -0.8], u + load, axis=1), u, strict=True)))[:, 400:]
+
+
+@torch.no_grad()
+def slow_errors():
+    """RMS error after `adapt` to 10 to 300 rows, at worst, over that of the fleet's mean."""
+    for pole in (0.9, 0.99):
+        for horizon in (1, 30):
+            ratios = []
+            for seed in (10, 12, 14):
+                model = fit(loaded(pole, 20, 400, seed), features="affine", horizon=horizon)
+                new = loaded(pole, 40, 1200, seed + 1)
+                adapted = (model.adapt(new[:, :shown]) for shown in (0, 10, 30, 100, 300))
+                mean, *others = (each.loss(new[:, 400:], horizon) for each in adapted)
+                ratios.append((max(others) / mean) ** 0.5)
+            report(f"a load with a pole of {pole}, horizon {horizon}", max(ratios))
+
+
 def scaling():
     """Time for four times the rows, over that for the springs above."""
     times = []
@@ -124,4 +148,4 @@ def scaling():
 
 
 if __name__ == "__main__":
-    run_sections(tanks, cells, spring, scaling)
+    run_sections(tanks, cells, spring, slow_errors, scaling)

@@ -37,6 +37,18 @@ def test_new_agents_find_their_family_in_two_rows(model, tmp_path):
     assert load(tmp_path / "model.pt").adapt(new).weights().equal(adapted.weights())
 
 
+def test_rows_at_rest_do_not_choose_the_quietest_family():
+    data, systems = families(2, 12), torch.tensor(family_systems(2, 12))
+    exact = torch.cat([data.x, data.u], 2) @ systems.mT
+    loudness = torch.tensor([1, 0.05]).repeat_interleave(12)[:, None, None]
+    model = fit(Transitions(data.x, data.u, exact + loudness * (data.x_next - exact)))
+    assert len(model._family.parts) == 2
+    idle = Transitions(0 * data.x[:1, :10], 0 * data.u[:1, :10], 0 * data.x[:1, :10])
+    torch.testing.assert_close(model.adapt(idle).weights()[0], systems.mean(0), atol=0.05, rtol=0)
+    unordered = model.adapt(idle.moments()).weights()[0]
+    torch.testing.assert_close(unordered, systems[12:].mean(0), atol=0.05, rtol=0)
+
+
 def test_an_agent_without_rows_may_be_of_any_family(model):
     posterior = infer(model._family, families(1, 1, steps=0).moments())
     spread = posterior.uncertainty(torch.eye(3).double()[None])[0].trace()

@@ -42,9 +42,19 @@ def fed_back(dither, integral=0.0):
         (fed_back(0.1, integral=0.1), (0, False)),
     ],
 )
-def test_the_form_is_found(log, form):
+def test_the_form_is_found(log, form, recwarn):
     model = fit(rows(*log), delays="auto", feedthrough="auto")
     assert (model.delays, model.feedthrough) == form
+    assert any("taken as feedthrough" in str(each.message) for each in recwarn) == form[1]
+
+
+def test_a_tie_that_feedback_may_cause_gets_a_warning(recwarn):
+    fit(rows(*filtered([0, 1], [1, -0.8])), feedthrough="auto")
+    assert not recwarn
+    x, u = fed_back(0.1)
+    for readings in (x, x + 2 * u):
+        with pytest.warns(RuntimeWarning, match="feedthrough: a row's input and its own state"):
+            fit(rows(readings, u), feedthrough="auto")
 
 
 def test_feedthrough_gives_the_filter_s_own_weights():
@@ -130,17 +140,22 @@ def test_a_controller_takes_a_prior_of_free_runs_but_none_with_feedthrough():
     assert controller.model.matrices()[0][0, 0, 2].item() == pytest.approx(1, abs=0.1)
 
 
-def test_adapt_does_not_trust_rows_with_slow_errors_too_much():
-    def loaded(agents, steps, seed):
-        rng = np.random.default_rng(seed)
-        u = rng.normal(size=(agents, steps // 10)).repeat(10, 1)
-        load = lfilter([0.13], [1, -0.9], rng.normal(size=u.shape))
-        return rows(lfilter([0, 1], [1, -0.8], u + load), u)[:, 50:]
+def loaded(agents, steps, seed, pole):
+    rng = np.random.default_rng(seed)
+    u = rng.normal(size=(agents, steps // 10 + 30)).repeat(10, 1)
+    load = lfilter([0.3 * (1 - pole**2) ** 0.5], [1, -pole], rng.normal(size=u.shape))
+    return rows(lfilter([0, 1], [1, -0.8], u + load), u)[:, 300:]
 
-    model, new = fit(loaded(30, 350, 0), features=Affine()), loaded(40, 1500, 1)
-    mean, *errors = (model.adapt(new[:, :n]).loss(new[:, 300:]) for n in (0, 10, 30, 100, 300))
-    assert max(errors) < 1.06 * mean
-    assert model.adapt(new[:, :30].moments(Affine())).loss(new[:, 300:]) > 1.5 * mean
+
+@pytest.mark.parametrize(("pole", "horizon"), [(0.9, 1), (0.99, 1), (0.99, 30)])
+def test_adapt_does_not_trust_rows_with_slow_errors_too_much(pole, horizon, tmp_path):
+    save(fit(loaded(30, 400, 0, pole), features=Affine(), horizon=horizon), tmp_path / "model.pt")
+    model, new = load(tmp_path / "model.pt"), loaded(40, 1500, 1, pole)
+    adapted = (model.adapt(new[:, :n]) for n in (0, 10, 30, 100, 300))
+    mean, *errors = (each.loss(new[:, 300:], horizon) for each in adapted)
+    assert max(errors) < (1.06 if pole == 0.9 else 1.1**2) * mean
+    if horizon == 1:
+        assert model.adapt(new[:, :30].moments(Affine())).loss(new[:, 300:]) > 1.5 * mean
 
 
 def test_an_effect_within_the_row_is_named_and_mended():
@@ -148,6 +163,7 @@ def test_an_effect_within_the_row_is_named_and_mended():
     found = evaluate(data)
     assert {log["cause"] for log in found.summary["logs"]} == {"same row"}
     assert "--feedthrough" in str(found)
-    found = evaluate(data, Q=1, delays="auto", feedthrough="auto")
+    with pytest.warns(RuntimeWarning, match="taken as feedthrough"):
+        found = evaluate(data, Q=1, delays="auto", feedthrough="auto")
     assert found.summary["states"] == ["x0", "x0[t-1]", "u0[t]", "u0[t-1]"]
     assert found.gains["trusted"].all() and found.model.feedthrough

@@ -142,7 +142,8 @@ def test_cubic_springs_run_near_the_noise_floor_in_any_units():
 
 def test_a_one_step_fit_that_diverges_does_no_harm():
     x, u = (part[None, :, None] for part in overflowing())
-    assert not error(fit(rows(x, u), features="poly2", delays=2), x, u) < 100
+    with pytest.warns(RuntimeWarning, match="a free run diverged"):
+        assert not error(fit(rows(x, u), features="poly2", delays=2), x, u) < 100
     assert error(fit(rows(x, u), features="poly2", delays=2, horizon=100), x, u) < 0.2 * x.std()
 
 
@@ -196,6 +197,12 @@ def test_adapt_finds_a_resonance_far_from_the_mean_s():
     true = np.stack([lfilter([0, 0.3], [1, a, 0.94], u[h], axis=0) for h, a in enumerate(poles)])
     data = rows(true + 0.1 * rng.normal(size=true.shape), u)
     assert error(fit(data, delays=1, horizon=100).adapt(data), true, u) < 0.1
+
+
+def test_an_agent_adapts_alike_in_any_company():
+    model = fit(rows(*lags(np.linspace(0.85, 0.95, 5), 200)[:2]), horizon=20)
+    new = rows(*lags([0.88, 0.2], 100, seed=1)[:2])
+    torch.testing.assert_close(model.adapt(new).weights()[:1], model.adapt(new[0]).weights())
 
 
 def test_a_constant_state_stays_constant():

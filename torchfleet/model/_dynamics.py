@@ -1,6 +1,7 @@
 """The model `x⁺ = unvec(Φθ) ψ(x, u)`, and Algorithm 2."""
 
 import copy
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -78,11 +79,12 @@ class SharedDynamics(nn.Module):
         self.features = None if features is None else features.double()
         self._form = Form()
         self._family: Family | RunPrior | None = None  # the spread of the heads, if `fit` found it
+        self._correlation_time = 1.0  # the rows for which an error lasted, in the fleet's logs
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Version 0.1.0 pickled DFW's record with the model.
         kept = {name: value for name, value in state.items() if name != "_tape"}
-        super().__setstate__({"_form": Form()} | kept)
+        super().__setstate__({"_form": Form(), "_correlation_time": 1.0} | kept)
 
     @property
     def delays(self) -> int:
@@ -119,7 +121,7 @@ class SharedDynamics(nn.Module):
     def simulate(self, x: ArrayLike, u: ArrayLike) -> Tensor:
         """(H, T, dx): the rows `x`, and then a free run. It is differentiable in everything.
 
-        A run that diverges ends in infinities or NaN.
+        A run that overflows ends in infinities or NaN, with a warning.
 
         Args:
             x: (H, P, dx) the first P measured rows. The run starts from the last `1 + delays`.
@@ -140,6 +142,13 @@ class SharedDynamics(nn.Module):
         start = form.states(x[:, last], u[:, last])[:, 0]
         inputs = u[:, given:] if form.feedthrough else u[:, given - 1 : -1]
         path = free_run(self.weights()[:, :dx], self.features, form.window, start, inputs)
+        if not path[:, -1].isfinite().all():
+            warnings.warn(
+                "simulate: a free run diverged. Unless the plant is unstable, fit the model to "
+                "free runs, as with fit(horizon=50), or with fewer features",
+                RuntimeWarning,
+                stacklevel=2,
+            )
         return torch.cat([x, path[:, 1:, :dx]], 1)
 
     def matrices(self) -> tuple[Tensor, Tensor]:
@@ -201,15 +210,17 @@ class SharedDynamics(nn.Module):
         model.to(self.phi).eval().phi.data.copy_(self.phi)
         model.residual[:, dx:] = self.residual[:1, dx:]
         model._form, model._family = self._form, self._prior()
+        model._correlation_time = usual = self._correlation_time
         device = (data.x if isinstance(data, Transitions) else data.gram).device
         prior = unpack(pack(model._family), device)
         if prior is None:
             model.fit_heads(data)
         elif isinstance(prior, RunPrior):
             rows = Rows.of([self._rows(data, any_agents=True)], dx)
-            model._set_weights(*adapt_runs(prior, rows, features, self._form.window))
+            model._set_weights(*adapt_runs(prior, rows, features, self._form.window, usual))
         else:
-            model._set_weights(*adapt_steps(prior, data, moments_of(data, features), features))
+            data = moments_of(data, features) if isinstance(data, Moments) else data
+            model._set_weights(*adapt_steps(prior, data, features, usual))
         return model
 
     def _prior(self) -> Family | RunPrior | None:

@@ -1,5 +1,6 @@
 """Find how many delays a fleet's logs need, and whether an input acts within its own row."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Literal
 
@@ -36,17 +37,35 @@ def find_form(
     if feedthrough not in (True, False, "auto"):
         raise ValueError(f"feedthrough: expected True, False or 'auto', found {feedthrough!r}")
     logs = _polled(parts) if "auto" in (delays, feedthrough) else []
-    within = bool(logs and has_feedthrough(logs) if feedthrough == "auto" else feedthrough)
+    within = _find_feedthrough(logs) if feedthrough == "auto" else bool(feedthrough)
     if delays == "auto":
         delays = _find_delays(logs, features, within) if logs else 0
     return Form(delays, within).checked(parts[0].state_dim, parts[0].input_dim)
 
 
-def has_feedthrough(logs: Sequence[Transitions]) -> bool:
-    """Whether the next input explains the next measurement, and not because it follows it.
+def _find_feedthrough(logs: Sequence[Transitions]) -> bool:
+    """Rows alone cannot always tell feedthrough from feedback, so any such tie gets a warning."""
+    found = has_feedthrough(logs) if logs else False
+    if found is not False:
+        taken = (
+            "That is taken as feedthrough, which may be wrong if a controller chose the inputs"
+            if found
+            else "That is put down to feedback, of which there are signs, and not to feedthrough"
+        )
+        warnings.warn(
+            f"feedthrough: a row's input and its own state are tied. {taken}. To be sure, give "
+            "feedthrough yourself",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return bool(found)
 
-    Feedback ties the two as well. But then earlier measurements foretell the input (Granger's
-    test), or the newest one does so alone.
+
+def has_feedthrough(logs: Sequence[Transitions]) -> bool | None:
+    """Whether the next input explains the next measurement; None if feedback may be why.
+
+    The signs of feedback are that earlier measurements foretell the input (Granger's test), or
+    that the newest one does so alone.
     """
     dx, du = logs[0].state_dim, logs[0].input_dim
     form = Form(min(_longest(logs), _MOST // 2), True)
@@ -69,7 +88,7 @@ def has_feedthrough(logs: Sequence[Transitions]) -> bool:
         return False
     foretold, chance = shown(u, past_u, past_x)
     dynamic, _ = shown(u, x, past_x, past_u)
-    return dynamic > 10 * max(foretold, chance / 10) and foretold < max(chance, direct / 20)
+    return True if foretold < chance and dynamic > max(10 * foretold, chance) else None
 
 
 def _find_delays(

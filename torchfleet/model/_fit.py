@@ -13,6 +13,7 @@ from ..data._form import Form, follows
 from ..data._moments import Moments
 from ..data._psi import feature_count, is_trainable
 from ..data._transitions import Transitions
+from ._correlation import fleet_correlation_time
 from ._dynamics import SharedDynamics, in_order, moments_of, padded
 from ._find_form import find_form
 from ._map_training import train_map, trainable
@@ -89,7 +90,17 @@ def fit(
                 "beginning where the last ended, for this form and horizon, found none"
             )
     features = map_for(features, form, dims, seed, parts)
-    return fit_form(parts, rank, features, form, horizon, seed, group)
+    model = fit_form(parts, rank, features, form, horizon, seed, group)
+    return with_correlation_time(model, parts, group)
+
+
+def with_correlation_time(
+    model: SharedDynamics, parts: Sequence[Transitions | Moments], group: Group = None
+) -> SharedDynamics:
+    """`model`, told how long its errors last in the rows that it was fitted to, for `adapt`."""
+    weights, family = model.weights()[:, : model._measured], model._spread()
+    model._correlation_time = fleet_correlation_time(parts, weights, model.features, family, group)
+    return model
 
 
 @torch.inference_mode(False)

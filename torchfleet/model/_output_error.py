@@ -22,6 +22,7 @@ from .._base._progress import progress
 from ..data._psi import evaluating, fingerprint, is_trainable, psi
 from ..data._window import Window
 from ._basis import fixed_signs, thin_qr, vec
+from ._descent import DAMPING, SETTLED, descend
 from ._map_training import train_on_runs
 from ._run_errors import RunErrors, quadratic, stages
 from ._run_prior import RunPrior, whiten
@@ -30,14 +31,11 @@ from .bayes._fitter import MAX_FOUND_RANK
 
 _EARLY, _LATE = 4, 25  # the most steps in an early stage, and in the last
 _TURNS = 3  # of training a map, and settling again
-_TRIES = 12  # of a step, each more damped
-_SETTLED = 2e-3  # the share of the cost that a step must gain
 _PREDICTIONS, _CUTS = 8000, (2, 8)  # few rows are cut into runs more often, to give so many
 _SHRINKS = 4  # of Σ in one step, each to a quarter
 _WARY = 3  # independent errors in a run when the ridge is judged, and the most that this raises it
 _ALIKE = 0.01  # the least variance among agents, over that of one agent's own fit
 _JITTER = 1e-12
-_DAMPING, _LEAST_DAMPING = 1e-2, 1e-8
 
 
 def _root(matrix: Tensor) -> Tensor:
@@ -60,7 +58,7 @@ class _Fit:
         # Which entries of w each state's ridge holds back.
         self.curved = torch.kron(eye_like(errors.spread), curved[None].to(mean))
         self.ridge = self.first_ridge = 1e5 * curved.sum() / errors.spread.square()
-        self.damping = _DAMPING
+        self.damping = mean.new_full((1,), DAMPING)
 
     def sum(self, values: Tensor) -> Tensor:
         return fleet_sum(self.group, values.sum(0))
@@ -79,7 +77,7 @@ class _Fit:
             self._refit_spread(curvature, anew=horizon == 1 and not done)
             self._validate_spread(*halves)
             falling = self._refit_ridge(curvature)
-            if self._step(curvature, slope) < _SETTLED and done >= 3 and not falling:
+            if self._step(curvature, slope) < SETTLED and done >= 3 and not falling:
                 break
 
     def _refit_noise(self) -> None:
@@ -157,17 +155,17 @@ class _Fit:
         """(H, dx) of a squared error."""
         return 1 / (self.variances * self.correlated)
 
-    def _cost(self, w: Tensor, mean: Tensor) -> float:
+    def _cost(self, w: Tensor, mean: Tensor) -> Tensor:
         misfit = (self.errors.squares(w, self.variances) * self.weight).sum(1)
         each = misfit + quadratic(w - mean, self.precision)
-        return float(self.sum(each) + self.penalty @ (mean - self.origin).square())
+        return self.sum(each) + self.penalty @ (mean - self.origin).square()
 
     def _step(self, curvature: Tensor, slope: Tensor) -> float:
         """Move the mean and all agents together. Returns the share of the cost that is gained."""
-        before = self._cost(self.w, self.mean)
         away, metric = (self.w - self.mean)[..., None], self.errors.damping(self.weight)
-        for _ in range(_TRIES):
-            damped = curvature + torch.diag_embed(self.damping * metric)
+
+        def step(damping: Tensor) -> Tensor:
+            damped = curvature + torch.diag_embed(damping * metric)
             covariances = self._covariances(damped)
             pull = covariances @ (damped @ away - slope[..., None])
             follows = covariances @ damped  # how far an agent stays behind when the mean moves
@@ -176,18 +174,18 @@ class _Fit:
                 self.precision @ self.sum(pull[..., 0]) - self.penalty * (self.mean - self.origin),
             )
             mean = self.mean + shift
-            w = mean + pull[..., 0] - follows @ shift
-            if (after := self._cost(w, mean)) < before:
-                self.w, self.mean = w, mean
-                self.damping = max(_LEAST_DAMPING, self.damping / 5)
-                return 1 - after / before
-            self.damping *= 10
-        self.damping = _DAMPING
-        return 0.0
+            return torch.cat([mean[None], mean + pull[..., 0] - follows @ shift])[None]
+
+        start = torch.cat([self.mean[None], self.w])[None]
+        (point,), self.damping, gained = descend(
+            start, self.damping, step, lambda point: self._cost(point[0, 1:], point[0, 0])[None]
+        )
+        self.mean, self.w = point[0], point[1:]
+        return float(gained)
 
     def train_map(self) -> bool:
         """Move the map's parameters, and with them the mean. Returns whether that helped."""
-        total = self._cost(self.w, self.mean) + 1e-300
+        total = float(self._cost(self.w, self.mean)) + 1e-300
         unit = torch.linalg.inv(_root(self.information + self.penalty.diag())) * total**0.5
         costs = self.variances, self.weight / total, self.penalty / total
         shift = train_on_runs(

@@ -19,7 +19,8 @@ from ..data._window import Windowed
 from ._dynamics import SharedDynamics
 from ._packing import pack, unpack
 
-VERSION = 3  # 2 had no `form`, and 1 no `centre` or `parts` in its spread: they load with defaults
+# 2 had no `form` or `correlation_time`, and 1 no `centre` or `parts`: they load with defaults.
+VERSION = 3
 _SIZES = ("state_dim", "input_dim", "rank", "agents")
 _ARGUMENTS = {
     "Affine": (),
@@ -50,6 +51,7 @@ def save(model: SharedDynamics, path: str | os.PathLike[str]) -> None:
         "frozen": [name for name, p in tensors.items() if not p.requires_grad],
         "features": _describe(model),
         "spread": model._family,
+        "correlation_time": model._correlation_time,
     }
     write_file(path, pack(content))
 
@@ -68,6 +70,7 @@ def load(path: str | os.PathLike[str], features: nn.Module | None = None) -> Sha
         described, state = content["features"], content["state"]
         sizes = {size: content["sizes"][size] for size in _SIZES}
         form = Form(**content.get("form", {}))
+        lasts = float(content.get("correlation_time", 1))
         dtype, frozen, family = state["phi"].dtype, content["frozen"], content["spread"]
         if described is not None and described["arguments"] is not None and features is None:
             _ARGUMENTS[described["name"]]  # only these classes may be named
@@ -93,7 +96,7 @@ def load(path: str | os.PathLike[str], features: nn.Module | None = None) -> Sha
         raise ValueError(f"{name}: does not fit the model or features given: {error}") from None
     for parameter_name, parameter in model.named_parameters():
         parameter.requires_grad_(parameter_name not in frozen)
-    model._form, model._family = form, family
+    model._form, model._family, model._correlation_time = form, family, lasts
     return model.eval()
 
 
