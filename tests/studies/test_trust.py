@@ -291,3 +291,28 @@ def test_an_unstable_plant_under_feedback_may_diverge():
     found = evaluate(logs(closed_loop))
     assert found.summary["logs"][0]["diverges"] and causes(found) == [None]
     assert "feedback held an unstable plant" in str(found)
+
+
+def squared(rng, pole, law):
+    x, u = np.zeros(ROWS), np.zeros(ROWS)
+    for t in CLOCK[:-1]:
+        u[t] = law(x[t], t) + 0.1 * rng.normal()
+        x[t + 1] = pole * x[t] + 0.8 * x[t] ** 2 + 0.2 * u[t] + 0.003 * rng.normal()
+    return x, u
+
+
+def test_a_model_that_explodes_on_its_inputs_in_another_order_is_not_trusted():
+    pushes = {50: 5, 51: -6.5}  # the second undoes the first, but not the other way round
+    found = evaluate(logs(lambda r: squared(r, 0.5, lambda x, t: pushes.get(t % 100, 0))), "poly2")
+    assert causes(found) == ["diverges"]
+    assert found.summary["errors"]["free_run"]["shared"]["all_rows"] < 0.2
+
+
+def test_feedback_excuses_no_explosion_of_a_model_whose_poles_are_stable():
+    found = evaluate(logs(lambda rng: squared(rng, 0.995, lambda x, t: -3 * x)), "poly2")
+    assert causes(found) == ["diverges"]
+
+
+def test_a_fit_to_free_runs_that_feedback_has_biased_is_not_trusted():
+    (log,) = evaluate(logs(closed_loop), fit_horizon=200).summary["logs"]
+    assert not log["trusted"] and "--fit-horizon" in log["remedy"]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import IntEnum
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +17,14 @@ _NUMBERS_AT_ONCE = 2**22
 _DIVERGED = 1e6  # spreads from the measurement, at which a prediction is capped
 ASTRAY = 10  # standard deviations from the measurement, past which a free run has diverged
 LONG_RUN = 1000  # steps
+
+
+class Divergence(IntEnum):
+    """How far a free run gets from its log."""
+
+    NONE = 0
+    DRIFTS = 1  # past `ASTRAY`
+    EXPLODES = 2  # to the cap
 
 
 @dataclass(frozen=True)
@@ -103,20 +112,31 @@ class Predictor:
         paths = (runs.path(each, self.features, window, cap) for each in weights)
         return torch.stack([path[:, 1:, : self.measured] for path in paths])
 
-    def long_errors(self, splits: Sequence[Split], window: Window) -> tuple[Errors, Tensor]:
-        """At the held-out rows, of runs through whole logs; and (M, H) where they diverged."""
+    def long_errors(
+        self, splits: Sequence[Split], window: Window, backwards: bool = False
+    ) -> tuple[Errors, Tensor]:
+        """At the held-out rows, of runs through whole logs; and (M, H) each one's `Divergence`.
+
+        Args:
+            backwards: take each run's inputs in reverse order.
+        """
         logs, spread = [split.log for split in splits], self.spread[: self.measured]
         rows = Rows.of(logs, self.measured)
         held_out = torch.cat([torch.isin(s.log.mask[0].nonzero()[:, 0], s.test) for s in splits])
         own = torch.stack(
             [log.x[log.mask][:, : self.measured].std(0, correction=0) for log in logs]
         )
-        total, astray = spread.new_zeros(2, len(self.weights), len(logs))
+        total, astray, capped = spread.new_zeros(3, len(self.weights), len(logs))
         for runs in rows.runs(LONG_RUN, width=len(self.spread)):
+            if backwards:
+                runs = runs._replace(u=rows.u[runs.at[:, :1] + runs.at[:, -1:] - runs.at])
             misses = (self.free_runs(runs, window) - runs.measured) * runs.mask[..., None]
             squares = (misses / spread).square().mean(3) * held_out[runs.at]
-            far = misses.abs() > ASTRAY * own.maximum(spread)[runs.owner, None]
             total.index_add_(1, runs.owner, squares.sum(2))
-            astray.index_add_(1, runs.owner, far.sum((2, 3)).to(astray))
+            limits = ASTRAY * own.maximum(spread)[runs.owner, None], _DIVERGED / 2 * spread
+            for counts, limit in zip((astray, capped), limits, strict=True):
+                counts.index_add_(1, runs.owner, (misses.abs() > limit).sum((2, 3)).to(counts))
         count = total.new_tensor([len(split.test) for split in splits])
-        return Errors(total / count, count), astray > 0
+        return Errors(total / count, count), torch.where(
+            capped > 0, Divergence.EXPLODES, astray > 0
+        )

@@ -142,13 +142,12 @@ def evaluate(
 
     with torch.no_grad():
         arrays = gains(result.model, *costs or even_costs(sample, dx))
-        diverged = [log["diverges"] for log in entries]
-        doubts, errors = judge(logs, result.model, result.moments, arrays, diverged)
+        doubts, errors = judge(logs, result.model, result.moments, arrays, result.divergence)
     for log, doubt, ok in zip(entries, doubts, arrays["ok"].tolist(), strict=True):
         log["gain_ok"] = None if costs is None else ok
         log["trusted"] = doubt is None
         log["cause"], log["sign"] = doubt or (None, None)
-        log["remedy"] = doubt and remedy(doubt.cause, logs.form.delays)
+        log["remedy"] = doubt and remedy(doubt.cause, logs.form.delays, fit_horizon)
     excited = [[name not in log["unexcited"] for name in logs.inputs] for log in entries]
     arrays["excited"] = torch.tensor(excited)
     arrays["trusted"] = torch.tensor([log["trusted"] for log in entries])

@@ -42,11 +42,12 @@ def draw(
     upper, middle, lower = (figure.add_subfigure(places_down[row]) for row in range(3))
     clock = "time (s), gaps closed up" if summary["period"] else "step"
     for axes, h in zip(middle.subplots(1, len(chosen), squeeze=False)[0], chosen, strict=True):
-        state = _draw_free_run(axes, h, splits[h], predictor, model, summary["period"] or 1)
+        state, lost = _draw_free_run(axes, h, splits[h], predictor, model, summary["period"] or 1)
         log = summary["logs"][h]
-        axes.set_title(
-            "diverges" if log["diverges"] else f"error {log['free_run']['shared']:.3g}", fontsize=9
+        title = (
+            f"error {log['free_run']['shared']:.3g}" + "; another run diverges" * log["diverges"]
         )
+        axes.set_title("diverges" if lost and log["diverges"] else title, fontsize=9)
         axes.set_ylabel(_short(summary["states"][state], 24), parse_math=False)
         axes.set_xlabel(clock)
     middle.suptitle("A free run, on the inputs alone; held-out rows are shaded")
@@ -106,8 +107,8 @@ def _draw_log(
 
 def _draw_free_run(
     axes: Axes, h: int, split: Split, predictor: Predictor, model: SharedDynamics, period: float
-) -> int:
-    """The log's longest run, for the state that the shared model misses most, which it returns."""
+) -> tuple[int, bool]:
+    """The log's longest run. Returns the state shown, which is missed most, and if it is lost."""
     batch = next(Rows.of([split.log], predictor.measured).runs(LONG_RUN))
     run = Runs(*(part[:1] for part in batch))
     paths = dict(
@@ -128,7 +129,7 @@ def _draw_free_run(
     axes.plot(clock, measured.numpy(), color="0.1", linewidth=0.8, zorder=4)
     axes.set_ylim(low, high)
     axes.spines[["top", "right"]].set_visible(False)
-    return state
+    return state, bool(_until_lost(paths["shared"], run.measured, predictor.spread).isnan().any())
 
 
 def _until_lost(runs: Tensor, near: Tensor, spread: Tensor) -> Tensor:

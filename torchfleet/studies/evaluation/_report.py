@@ -106,9 +106,12 @@ def _overall(summary: dict[str, Any]) -> str:
         text += f"\nNo log has {many} held out in a row; try a smaller --horizon."
     text += f"\nA free run goes through a log on its inputs alone, for up to {LONG_RUN:,} steps."
     if count := sum(log["diverges"] for log in summary["logs"]):
-        text += f"\nThe shared model diverges there, in {count:,} of {len(summary['logs']):,} logs."
+        text += (
+            f"\nThe shared model diverges there, in {count:,} of {len(summary['logs']):,} logs "
+            "(on their inputs forwards or backwards)."
+        )
         if any(log["diverges"] and log["trusted"] for log in summary["logs"]):
-            text += " So it should, where feedback held an unstable plant."
+            text += "\nSo it should, where feedback held an unstable plant."
     return text
 
 

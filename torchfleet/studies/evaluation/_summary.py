@@ -13,10 +13,10 @@ from ..._base._formats import stamp
 from ...data._moments import Moments
 from ...data._psi import is_trainable
 from ...model._dynamics import SharedDynamics
-from ...model._fit import fit_form
+from ...model._fit import fit_form, with_correlation_time
 from ._baselines import baselines
 from ._diagnosis import misfits, unexcited
-from ._errors import Predictor, state_spread
+from ._errors import Divergence, Predictor, state_spread
 from ._holdout import Split
 from ._logs import Logs
 
@@ -30,6 +30,7 @@ class Result:
     model: SharedDynamics
     moments: Moments
     predictor: Predictor
+    divergence: list[Divergence]
     summary: dict[str, Any]
 
 
@@ -68,7 +69,10 @@ def fit_and_judge(
         many = predictor.errors(splits, [split.starts for split in splits], horizon)
         long, diverged = predictor.long_errors(splits, logs.form.window)
         saved = replace(predictor, weights={"saved": model.weights()}, features=model.features)
-        diverged = diverged[0] | saved.long_errors(splits, logs.form.window)[1][0]
+        diverged = diverged[0].maximum(saved.long_errors(splits, logs.form.window)[1][0])
+        # A model can be stable on the very inputs that it was fitted to, and on few others.
+        backwards = saved.long_errors(splits, logs.form.window, backwards=True)[1][0]
+        diverged = torch.where(backwards == Divergence.EXPLODES, backwards, diverged)
         basis = {"basis": model.weights() - model.residual}
         in_basis = replace(saved, weights=basis)
         alone = one.per_log()[list(weights).index("each_alone")]
@@ -121,4 +125,5 @@ def fit_and_judge(
         },
         "logs": entries,
     }
-    return Result(model, whole, predictor, summary)
+    model = with_correlation_time(model, logs.each)
+    return Result(model, whole, predictor, list(map(Divergence, diverged.tolist())), summary)

@@ -30,8 +30,12 @@ REMEDIES = {
 }
 
 
-def remedy(cause: str, delays: int) -> str:
-    """What to do about `cause`, in a fit that has so many `delays` already."""
+def remedy(cause: str, delays: int, fit_horizon: int) -> str:
+    """What to do about `cause`, in a fit that has these `delays` and `fit_horizon` already."""
+    if fit_horizon > 1 and cause == "diverges":
+        return f"Try --fit-horizon above {fit_horizon}, or fewer features."
+    if fit_horizon > 1 and cause == "misfit":
+        return "For a gain, fit with --fit-horizon 1. Feedback biases a fit to free runs."
     if delays and "--delays" in REMEDIES[cause]:
         return f"Try --delays above {delays} or a longer --period, or record for longer."
     return REMEDIES[cause]

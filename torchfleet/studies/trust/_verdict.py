@@ -14,6 +14,7 @@ from ...model._dynamics import SharedDynamics
 from ...model._find_form import has_feedthrough
 from ...model.bayes._learn import infer_own, learn
 from ...model.bayes._posterior import Posterior
+from ..evaluation._errors import Divergence
 from ..evaluation._logs import Logs
 from . import _rivals
 from ._beliefs import Beliefs
@@ -29,6 +30,9 @@ _FAINT = 0.02  # of a state's spread: sensor noise, such as rounding, that no la
 _MARGINAL = 0.99  # the size of a pole that may be an integrator
 # The causes that are only the best of several accounts, and give way to one that is shown.
 _VAGUE = {"dead time", "sensor noise", "hidden state", "unlogged load", "nonlinear", "misfit"}
+_DIVERGES = Doubt(
+    "diverges", "its model runs away on the log's inputs, taken forwards or backwards"
+)
 _SAME_ROW = Doubt("same row", "the state answers the input of its own row")
 
 
@@ -37,7 +41,7 @@ def judge(
     model: SharedDynamics,
     moments: Moments,
     gains: dict[str, Tensor],
-    diverged: list[bool],
+    divergence: list[Divergence],
 ) -> tuple[list[Doubt | None], Tensor]:
     """Why not to trust each log's `gains`, or None; and the standard errors of each `[A B]`."""
     (dx, du), agents, size = logs.dims, len(logs.each), model.state_dim
@@ -67,8 +71,8 @@ def judge(
         doubt = _unfit(logs, h, beliefs, sine) or _refuted(logs, beliefs, law, sine, suspected)
         if doubt and doubt.cause in _VAGUE and _within_row(logs, h):
             doubt = _SAME_ROW
-        if diverged[h] and _diverges_wrongly(doubt, model, h, logs, own):
-            doubt = Doubt("diverges", "a free run of its model leaves the range of the log")
+        if divergence[h] and _diverges_wrongly(divergence[h], doubt, model, h, logs, own):
+            doubt = _DIVERGES
         doubts.append(doubt)
         errors[h, :dx] = beliefs.standard_errors()
     return doubts, errors
@@ -86,11 +90,11 @@ def _within_row(logs: Logs, h: int) -> bool:
     """The test of `feedthrough="auto"`, which unlike `same_row` allows for hidden states."""
     log, dx = logs.each[h], logs.dims[0]
     rows = Transitions._trusted(log.x[..., :dx], log.u, log.x_next[..., :dx], log.mask)
-    return not logs.form.feedthrough and has_feedthrough([rows])
+    return not logs.form.feedthrough and bool(has_feedthrough([rows]))
 
 
 def _diverges_wrongly(
-    doubt: Doubt | None, model: SharedDynamics, h: int, logs: Logs, table: Table
+    how: Divergence, doubt: Doubt | None, model: SharedDynamics, h: int, logs: Logs, table: Table
 ) -> bool:
     """Whether divergence is the plainest fault. Feedback may have held a plant that is unstable."""
     inputs = table.nothing.adding(torch.cat([table.u, table.past_u[:16].flatten()]))
@@ -100,7 +104,9 @@ def _diverges_wrongly(
     if model.features is not None:
         middle = torch.cat([log.x, log.u], 2)[log.mask].mean(0, keepdim=True)
         A = A @ jacobian(model.features, middle, model.state_dim)[1][0]
-    return doubt is None and torch.linalg.eigvals(A[:, : model.state_dim]).abs().max() < _MARGINAL
+    # An integrator drifts, but only an unstable pole excuses a run that explodes.
+    needed = 1 if how is Divergence.EXPLODES else _MARGINAL
+    return doubt is None and torch.linalg.eigvals(A[:, : model.state_dim]).abs().max() < needed
 
 
 def _unfit(logs: Logs, h: int, beliefs: Beliefs, sine: Tensor) -> Doubt | None:
