@@ -72,8 +72,8 @@ def test_a_fleet_with_no_gain_finds_its_own():
 def test_a_gain_that_does_not_stabilise_is_given_up_with_a_warning(factor):
     controller = AdaptiveLQR(factor * POLES.K0, POLES.Q, POLES.R, solver="doubling")
     with pytest.warns(RuntimeWarning, match="K0 does not stabilise"):
-        simulate(POLES, controller, 150)
-    assert stabilised(controller.K).all()
+        run = simulate(POLES, controller, 150)
+    assert stabilised(controller.K).all() and (factor or run.cost.max() < 1e12)
 
 
 @pytest.mark.parametrize("make", [AdaptiveLQR, AdaptiveLQR.independent], ids=["shared", "alone"])

@@ -220,6 +220,11 @@ class Account(Part):
         """(H,) the best present estimate of a step on K0."""
         return self.baseline.rate.maximum(self.rate)
 
+    @property
+    def paid(self) -> Tensor:
+        """(H,) in all, as of the last review."""
+        return self.ledger[..., 0].sum(1)
+
     def debts(self) -> Tensor:
         """(H, 2) what exploration and learned laws have cost beyond K0.
 
@@ -237,10 +242,10 @@ class Account(Part):
             debts.sum(1),
             torch.where(self.validated, rules.validated_advance, rules.advance),
         )
-        allowance = rules.budget * (self.ledger[..., 0].sum(1) - debt + ahead * self.worth)
+        allowance = rules.budget * (self.paid - debt + ahead * self.worth)
         return allowance, allowance - debt, allowance - debts[:, 1]
 
     def cost_ratio(self) -> Tensor:
         """(H,) what has been paid over K0's estimated cost, as of the last review."""
-        paid = self.ledger[..., 0].sum(1)
+        paid = self.paid
         return (paid / (paid - self.debts().sum(1))).where(paid > 0, 1)

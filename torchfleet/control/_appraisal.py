@@ -8,9 +8,11 @@ from torch import Tensor
 
 from .._base._linalg import diagonal
 from ..model.bayes._posterior import Posterior
-from ..solve._affine import affine_terms, steady_state
+from ..solve._affine import cheapest_offset, steady_state
 from ..solve._lyapunov import lyapunov
 from ._parts import Design
+
+_LAGS = 12  # for which an input is followed through the window
 
 
 class Appraisal(NamedTuple):
@@ -53,7 +55,12 @@ def appraise(
     own, on_K0 = ((P * calm).sum((1, 2)) for P in (design.P, first.P))
     on_K0 = on_K0.where(first.ok & design.anchored, math.inf)
     # A K0 that is a function has no figure, but cannot cost less than the optimal law.
-    rate = on_K0.minimum(3 * own).where(design.anchored, own).nan_to_num(0.0, 0.0, 0.0)
+    # A cautious law's own figure leaves out the error that it allows for, which may double it.
+    rate = (
+        on_K0.minimum(3 * own)
+        .where(design.anchored, own * (1 + design.has_memory))
+        .nan_to_num(0.0, 0.0, 0.0)
+    )
     steady = _steady_effort(design, goal) if goal.any() or design.drift.any() else 0 * rate
     closed, change = (design.A + design.B @ design.K)[validated], (design.K - design.K0)[validated]
     departure = torch.zeros_like(design.K[..., 0])
@@ -70,22 +77,34 @@ def _steady_effort(design: Design, goal: Tensor) -> Tensor:
     """
     A, B, K = design.A, design.B, design.K
     drift = design.drift + (A @ goal[..., None])[..., 0] - goal
-    offset = affine_terms(A, B, drift, design.R, K, design.P)[0]
+    offset = cheapest_offset(A, B, drift, design.Q, design.R, K)
     u = K @ steady_state(A, B, drift, K, offset)[..., None] + offset[..., None]
     return (u.mT @ design.R @ u)[:, 0, 0].nan_to_num(0.0, 0.0)
 
 
-def input_uncertainty(design: Design, posterior: Posterior) -> Tensor:
-    """(h, du, du) `E[δBᵀ P δB]`."""
-    dx, slopes = posterior.noise.shape[1], design.slopes[..., -design.B.shape[2] :]
-    return slopes.mT @ posterior.uncertainty(design.P[:, :dx, :dx]) @ slopes
+def input_uncertainty(design: Design, posterior: Posterior, P: Tensor) -> Tensor:
+    """(h, du, du) `E[δBᵀ P δB]`. With memory, it adds up the errors that an input causes for as
+    long as it is in the window.
+    """
+    dx, size = posterior.noise.shape[1], design.B.shape[1]
+    error = posterior.uncertainty(P[:, :dx, :dx])
+    now = design.slopes[..., size:]
+    total = now.mT @ error @ now
+    if size > dx:
+        past, shift = design.slopes[..., dx:size], design.A[:, dx:, dx:]
+        pulses = [design.B[:, dx:]]
+        for _ in range(_LAGS - 1):
+            pulses.append(shift @ pulses[-1])
+        z = past[:, None] @ torch.stack(pulses, 1)
+        total = total + (z.mT @ error[:, None] @ z).sum(1)
+    return total
 
 
 def input_error(design: Design) -> Tensor:
     """(h,) `E[δBᵀ P δB]` over `BᵀPB`, with the inputs weighed by `R + BᵀPB`."""
     if (posterior := design.estimate.posterior) is None:
         return torch.zeros_like(design.P[:, 0, 0])
-    error = input_uncertainty(design, posterior)
+    error = input_uncertainty(design, posterior, design.P)
     effect = design.B.mT @ design.P @ design.B
     error, effect = torch.linalg.solve_ex(design.R + effect, torch.stack([error, effect])).result
     return diagonal(error).sum(1) / diagonal(effect).sum(1)

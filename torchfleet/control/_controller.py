@@ -275,7 +275,7 @@ class Controller(Part):
         self, row: Tensor, u: Tensor, fresh: Tensor | None, mask: Tensor | None
     ) -> None:
         action, self._action = self._action, None
-        whole = self._memory.advance(row[:, 0], fresh, mask)
+        whole = self._memory.advance(row[:, 0], fresh, mask, self._step)
         counted, watched, heeded = None if whole is None else whole[:, None], row, whole
         if self._follows:
             self.safeguard.aim(Aim(*action.aim) if action and action.aim else None)
@@ -477,7 +477,7 @@ class Controller(Part):
         suspects = torch.zeros_like(supervisor.review_at)
         if whole and not self.safeguard.final:
             quiet = ~policy.exploration.any((1, 2)) | (self._account is None)
-            suspects, certain = self._runaway.look(self.on_K0 & quiet, self._step)
+            suspects, certain = self._runaway.look(self.on_K0, quiet, self._step)
             supervisor.give_up(certain, self._step)
         alone, account = supervisor.no_backup, self._account
         return Snapshot(

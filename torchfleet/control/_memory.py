@@ -48,7 +48,9 @@ class Memory(Part):
         going_on = torch.cat([x, self.state[:, dx:]], 1)
         return torch.where(fresh[:, None], self.setup.window.at_rest(x, rest), going_on), fresh
 
-    def advance(self, row: Tensor, fresh: Tensor | None, mask: Tensor | None) -> Tensor | None:
+    def advance(
+        self, row: Tensor, fresh: Tensor | None, mask: Tensor | None, step: int
+    ) -> Tensor | None:
         """Take in a `row` (H, size + du + dx). Returns (H,) whose row counts; None if all do."""
         dx, size = self.setup.K0.shape[2], self.state.shape[1]
         self.state = row[:, -dx:]
@@ -70,8 +72,9 @@ class Memory(Part):
                 stacklevel=4,
             )
         # A row whose window reaches back before its episode would teach a past that never was.
+        # The very first rows are too dear to lose, and a plant is usually at rest before them.
         measurements, inputs, averages = self.used
-        whole = age >= max(measurements, inputs, 1) + 2 * averages
+        whole = age >= max(1, min(step, max(measurements, inputs) + 2 * averages))
         if mask is not None:
             return whole & mask
         return None if whole.all() else whole

@@ -36,11 +36,14 @@ def excitation(setup: Setup, motion: Tensor, step: int) -> Tensor:
 
 
 def cautious(design: Design, agents: Tensor) -> Design:
-    """The design with the gains of `agents` (h,) lowered as far as B is unknown."""
+    """The design with the gains of `agents` (h,) lowered as far as B is unknown.
+
+    A law with memory is cautious already.
+    """
     posterior = design.estimate.posterior
-    if posterior is None or not agents.any():
+    if posterior is None or not agents.any() or design.has_memory:
         return design
     curvature = design.R + design.B.mT @ design.P @ design.B
-    doubt = input_uncertainty(design, posterior)
+    doubt = input_uncertainty(design, posterior, design.P)
     K = torch.linalg.solve_ex(curvature + doubt, curvature @ design.K).result
     return replace(design, K=torch.where(agents[:, None, None] & K.isfinite(), K, design.K))

@@ -132,6 +132,11 @@ class Design:
     anchored: Tensor = None  # type: ignore[assignment]
     entries: Tensor = None  # type: ignore[assignment]
 
+    @property
+    def has_memory(self) -> bool:
+        """Whether s holds more than the measurement."""
+        return self.A.shape[1] > self.estimate.weights.shape[1]
+
     def with_gain(self, K: Tensor) -> "Design":
         """The design that plays `K` (h, du, ds), with its cost-to-go. It is ok where stable."""
         ok = is_stable(self.A + self.B @ K) & self.estimate.weights.isfinite().all((1, 2))

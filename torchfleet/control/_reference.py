@@ -6,7 +6,7 @@ from torch.nn.functional import pad
 
 from .._base._checks import ArrayLike, checked
 from .._base._linalg import eye_like
-from ..solve._affine import affine_terms, steady_state
+from ..solve._affine import cheapest_offset, steady_state
 from ..solve._tracking import Tracking
 from ._disturbance import DisturbanceEstimator
 from ._parts import Aim, Design, Part, Saved, Setup
@@ -91,9 +91,9 @@ class ReferenceModel(Part):
 
         The others aim at zero, with the input `offset` (H, du).
         """
-        A, B, drift, K, P, _ = self.model
+        A, B, drift, K, _, _ = self.model
         drift = pad(drift + self.present_load(), (0, A.shape[1] - drift.shape[1]))
-        k = affine_terms(A, B, drift, self.setup.R, K, P)[0]
+        k = cheapest_offset(A, B, drift, self._derive()[0].Q, self.setup.R, K)
         rest, twin = steady_state(A, B, drift, K, k), (learned & self.known)[:, None]
         u = torch.where(twin, k + (K @ rest[..., None])[..., 0], offset)
         x = torch.where(twin, rest[:, : self.expected.shape[1]], 0)

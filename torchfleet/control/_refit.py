@@ -130,7 +130,10 @@ class Refitter:
                 agents = torch.arange(len(snapshot.point), device=snapshot.point.device)
                 if self.test is not None:
                     self.test.judge(snapshot.learned)
-                    if estimate is not None:
+                    # A crowd soon has the rows to test a window, but not the steps to fill one.
+                    setup = self.law.setup
+                    early = any(setup.window) and snapshot.step < setup.thresholds.baseline_steps
+                    if estimate is not None and (estimate.provisional or not early):
                         self.test.validate(estimate, snapshot.active)
             else:
                 estimate = self.learner.review(agents)
@@ -161,9 +164,12 @@ class Refitter:
             white = (self.test.score[agents] == 0) & self.test.white
             error, rules = input_error(design), setup.thresholds
             # The back-off is in evidence, which a higher sampling rate does not hasten.
-            failures = (snapshot.failures * ~snapshot.learned)[agents]
+            # A window's error hardly falls on K0, so there it would be a ban.
+            failures = (snapshot.failures * ~snapshot.learned)[agents] * (not design.has_memory)
             sure = error * rules.back_off**failures < rules.input_error
             uncoloured = self.test.score[agents] + self.test.colour == 0
+            if design.has_memory:  # so many weights leave white residuals, whatever B is
+                uncoloured = (uncoloured | snapshot.learned[agents]) & (error < 1)
             admitted = admitted & (sure | uncoloured | alone)
             goal = setup.window.at_rest(snapshot.goal[agents], 0 * design.offset)[:, design.entries]
             appraisal = appraise(design, noise, motion, goal, white, admitted, sure)

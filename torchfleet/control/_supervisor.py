@@ -29,6 +29,7 @@ class Supervisor(Part):
 
     Attributes:
         review_at, refit_at: the steps at which an agent is due for either; `tick` is everyone's.
+        paid: what had been paid when the last trial was stopped.
         waiting: who is due for a refit that has not begun.
         failures: how many laws were stopped at a loss, less those since made up for.
         stopped: whether any trial ever was.
@@ -41,6 +42,7 @@ class Supervisor(Part):
     mode: Saved[Tensor]
     reason: Saved[Tensor]
     since: Saved[Tensor]
+    paid: Saved[Tensor]
     review_at: Saved[Tensor]
     refit_at: Saved[Tensor]
     tick: Saved[float]
@@ -74,7 +76,7 @@ class Supervisor(Part):
         self.waiting = self.stopped = self.tried_law = zeros(agents).bool()
         self.may_learn, self.warned, self.warned_at = self.waiting, self.waiting, 0
         self.white = ~self.waiting  # until there is a model to say otherwise
-        self.steady = zeros(agents)
+        self.steady = self.paid = zeros(agents)
         self.departure, self.exploration = zeros(agents, du), zeros(agents, du, du)
         self.forget()
 
@@ -134,6 +136,7 @@ class Supervisor(Part):
         self.may_learn, agents = self.may_learn & ~agents, agents & self.on_trial
         if self.account is not None:
             self._close(self.account, agents, step)
+            self.paid = self.account.paid.where(agents, self.paid)
         if reason == Reason.NEW_DEMAND:
             self._switch(agents, Mode.MEASURING, reason, step)
         else:
@@ -184,10 +187,10 @@ class Supervisor(Part):
 
     def _audit(self, account: Account, due: Tensor, step: int) -> tuple[Tensor, Tensor]:
         """Close the period of those `due`. Returns who may now explore again, and try a law."""
-        rules, before, lasted = self.setup.thresholds, account.level, step - self.since
+        rules, lasted = self.setup.thresholds, step - self.since
         period = account.clock - account.opened
         ratio = self._close(account, due, step)
-        rested = self._recover(account, due, ratio, account.level > rules.falling * before, step)
+        rested = self._recover(account, due, ratio, step)
 
         allowance, funds, law_funds = account.funds()
         needed = (rules.shortest_trial + 1) * account.level * (1 - 1 / ratio.clamp(min=1))
@@ -212,15 +215,14 @@ class Supervisor(Part):
         self.review_at = soon.where(~explore, step + rules.shortest_trial)
         return explore, learn
 
-    def _recover(
-        self, account: Account, due: Tensor, ratio: Tensor, steady: Tensor, step: int
-    ) -> Tensor:
+    def _recover(self, account: Account, due: Tensor, ratio: Tensor, step: int) -> Tensor:
         """Returns which of those `due` are through with K0 alone, as far as their cost tells."""
         rules, lasted = self.setup.thresholds, step - self.since
         recovering, measuring = due & (self.mode == Mode.RECOVERING), self.mode == Mode.MEASURING
         back = recovering & (ratio.minimum(account.level / account.worth) <= rules.recovered)
         # A cost that stays high and no longer falls is K0's own, and is measured as that.
         longest = (step * torch.where(self.tried_law, 0.5, 0.25)).clamp(max=rules.longest_recovery)
+        steady = account.level * lasted > rules.falling * (account.paid - self.paid)
         self._switch(back | (recovering & steady & (lasted >= longest)), Mode.MEASURING, None, step)
         measured = self.white | (account.baseline.steps >= rules.baseline_steps)
         served = account.level <= rules.served * account.baseline.largest

@@ -35,7 +35,7 @@ class Thresholds:
     dwell: float = 3  # steps on K0 after a stop; doubled by each failed law
     recovered: float = 2  # times the baseline, below which a failed trial is over ...
     longest_recovery: float = 100  # ... or steps, after which it is once the cost stops falling
-    falling: float = 0.7  # of the period before, above which the cost has stopped falling
+    falling: float = 0.7  # of the mean since the stop, above which the cost has stopped falling
     calm: float = 0.3  # of the CUSUM threshold, below which a trial is far from its end
     served: float = 0.1  # of a new jump's cost, below which K0 has taken it
     shortest_trial: float = 4  # steps until its first review, which the funds must outlast
@@ -58,6 +58,7 @@ class Thresholds:
     back_off: float = 4  # ... and by how much each failure divides it
 
     # The monitors
+    loop_gain: float = 1 / 3  # of a window's error, below which the gate admits its law
     escape: float = 25  # times the mean of xᵀPx that the model predicts
     outlier: float = 9  # times the squared error that first raises an alarm
     misfit_alone: float = 4.5  # standard deviations of one agent's residual test ...

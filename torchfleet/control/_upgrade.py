@@ -81,7 +81,7 @@ def _split_law(saved: dict[str, Any]) -> None:
     saved["law"] = {name: saved["policy"][name] for name in LQRLaw.saved}
     saved["policy"]["adrift"] = torch.zeros_like(saved["policy"]["learned"])
     saved["loop"] |= {"follows": False, "warned": False}
-    added = {"window": [0, 0, 0], "loads": False, "provisional": False, "nominal": None}
+    added = {"window": [0, 0, 0], "loads": False, "nominal": None}
     saved["learner"] = added | saved["learner"]
 
 
@@ -103,6 +103,7 @@ def _supervise(saved: dict[str, Any], setup: Setup, final: bool) -> None:
         part.start(setup)
         saved[name] = saved_state(part) | saved.get(name, {})
 
+    saved["learner"] = {"common": None, "needed": None} | saved["learner"]
     loop, policy, guard, turn = (saved.get(n, {}) for n in ("loop", "policy", "guard", "turn"))
     supervisor, learned, alone = saved["supervisor"], policy["learned"], policy["adrift"]
     rests = ~learned & (guard.get("rest_until", 0) > loop["step"])

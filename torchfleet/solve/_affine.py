@@ -23,6 +23,16 @@ def affine_terms(
     return k[..., 0], p[..., 0]
 
 
+def cheapest_offset(A: Tensor, B: Tensor, drift: Tensor, Q: Tensor, R: Tensor, K: Tensor) -> Tensor:
+    """(H, du): the k at which `u = K x + k` comes to the cheapest rest, for any stabilising K."""
+    pushes = torch.cat([B, drift[..., None]], 2)
+    x = torch.linalg.solve_ex(eye_like(A) - A - B @ K, pushes).result
+    u = K @ x
+    u[..., :-1] += eye_like(R)
+    cost = x[..., :-1].mT @ Q @ x + u[..., :-1].mT @ R @ u
+    return -torch.linalg.solve_ex(cost[..., :-1], cost[..., -1:]).result[..., 0]
+
+
 def steady_state(A: Tensor, B: Tensor, drift: Tensor, K: Tensor, k: Tensor) -> Tensor:
     """(H, dx): where `x⁺ = A x + B u + drift` comes to rest under `u = K x + k`."""
     push = drift[..., None] + B @ k[..., None]

@@ -6,18 +6,20 @@ import torch
 from torch import Tensor
 
 from ...data._psi import psi, unchecked_psi
-from ...solve._affine import affine_terms, descend
+from ...solve._affine import affine_terms, cheapest_offset, descend
 from ...solve._riccati import solve
 from .._maps import is_affine
 from .._parts import Design, Saved, Setup
+from ._cautious import cautious_lqr
 from ._law import Law, Situation
 
 
 class LQRLaw(Law):
     """`u = K s + k`, which minimises the mean of `xᵀQx + uᵀRu` if the linear model is true.
 
-    Under a map that is not affine, and with no reference, Gauss-Newton steps then lower `uᵀRu`
-    plus that law's cost-to-go of the state that the whole model predicts.
+    With memory, it also pays for the model's uncertainty, as `cautious_lqr` says. Under a map that
+    is not affine, and with no reference, Gauss-Newton steps then lower `uᵀRu` plus that law's
+    cost-to-go of the state that the whole model predicts.
     """
 
     weights: Saved[Tensor]
@@ -26,6 +28,8 @@ class LQRLaw(Law):
     doubt: Saved[Tensor]
     level: Saved[Tensor]
     slopes: Saved[Tensor]
+
+    _cautious = True
 
     def start(self, setup: Setup) -> None:
         super().start(setup)
@@ -40,12 +44,16 @@ class LQRLaw(Law):
         self.level, self.slopes = zeros(curved, n), zeros(curved, n, size + du)
 
     def design(self, draft: Design) -> Design:
-        K, P, ok = solve(draft.A, draft.B, draft.Q, draft.R, self.setup.solver)
+        posterior = draft.estimate.posterior
+        if posterior is not None and draft.has_memory and self._cautious:
+            K, P, ok = cautious_lqr(draft, posterior, self.setup.solver)
+        else:
+            K, P, ok = solve(draft.A, draft.B, draft.Q, draft.R, self.setup.solver)
         ok = ok & draft.estimate.weights.isfinite().all((1, 2))
         K, P = (torch.where(ok[:, None, None], *pair) for pair in ((K, draft.K0), (P, draft.Q)))
         offset = draft.offset
         if self.setup.features is not None or draft.estimate.offset is not None:
-            offset = affine_terms(draft.A, draft.B, draft.drift, draft.R, K, P)[0]
+            offset = cheapest_offset(draft.A, draft.B, draft.drift, draft.Q, draft.R, K)
         return replace(draft, K=K, P=P, ok=ok, offset=offset)
 
     def adopt(self, design: Design, learned: Tensor) -> None:

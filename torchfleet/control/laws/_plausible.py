@@ -71,6 +71,8 @@ class Models(NamedTuple):
 class PlausibleLaw(LQRLaw):
     """LQR for the model that `choose` takes from each agent's posterior."""
 
+    _cautious = False  # the papers start from certainty equivalence
+
     def start(self, setup: Setup) -> None:
         if not is_affine(setup.features):
             raise ValueError(

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from operator import gt, ne
+from operator import gt
 from typing import Any
 
 import torch
@@ -15,18 +15,20 @@ from ..._base._linalg import centred
 from ...data._moments import Moments
 from ...data._psi import fingerprint
 from ...data._transitions import Transitions
-from ...data._window import Window
+from ...data._window import Window, Windowed
 from ...features import Affine
 from ...model._basis import vec
 from ...model._dynamics import SharedDynamics, unshared
 from ...model._fit import as_model
+from ...model.bayes._arx import Common
 from ...model.bayes._family import Family, family_of
 from ...model.bayes._learn import infer_own, learn, learn_alone
 from ...model.bayes._posterior import Posterior, infer
 from .._maps import OfRows
 from .._parts import Estimate, Learner, Setup
+from ._arx import ARX
 from ._changes import has_changed
-from ._nominal import Nominal
+from ._nominal import Nominal, columns_of
 from ._view import View
 from ._windowed import newest, whole, window_of
 
@@ -37,19 +39,25 @@ _NUMBERS_AT_ONCE = 2**19  # larger temporaries leave the cache, and then cost pa
 class BayesianLearner(Learner):
     """The learner of `fit`, kept up as rows arrive.
 
+    With memory it fits kernel-regularised ARX models, `x⁺ - x = (w̄ + δ)ᵀ z + e`. The fleet shares
+    w̄, whose prior fades with the lag, and δ is an agent's own. The scales of both priors and of the
+    noise maximise the marginal likelihood. `docs/controller.md` has the equations.
+
     Args:
         rank: of the basis; None finds it.
         prior: an earlier fleet's model. Its family is used until this fleet knows better.
             Or (H, dx, dx + du), a nominal `[A B]` for each agent.
-        shares: False leaves each agent to its own rows, under a flat prior.
+        shares: False leaves each agent to its own rows, with no prior from the fleet.
     """
 
     saved = (
         *("old", "recent", "suspect", "since", "alarmed", "steps"),
         *("family", "borrowed", "examples", "weights", "shared"),
-        *("window", "loads", "provisional", "nominal"),
+        *("window", "needed", "loads", "common", "nominal"),
     )
     nominal: Tensor | None = None
+    common: list[Tensor] | None = None  # the fields of the fleet's `Common`, with memory
+    needed: list[int] | None = None  # the shortest window that the rows call for
     _prior: SharedDynamics | None = None
 
     def __init__(
@@ -72,7 +80,7 @@ class BayesianLearner(Learner):
         agents, du, dx = setup.K0.shape
         self.size = setup.feature_size
         self.window = list(Window() if setup.finds_memory else setup.window)
-        self.loads = self.provisional = self._urgent = False
+        self.loads = self._urgent = False
         if self._prior is not None and any(setup.window):
             self.window = list(window_of(self._prior, dx, du))
             self.family = self.family and newest(self.family, dx)
@@ -99,11 +107,11 @@ class BayesianLearner(Learner):
 
     @property
     def _view(self) -> View:
-        return View(self.setup, Window(*self.window), self.size, self.loads, self.provisional)
+        return View(self.setup, Window(*self.window), self.size, self.loads)
 
     @property
     def model(self) -> SharedDynamics | None:
-        if self.family is None or self.weights is None or self.shared is None:
+        if self.weights is None or self.shared is None:
             return None
         agents, du, dx = self.setup.K0.shape
         family, weights, shared = self.family, self.weights, self.shared
@@ -114,10 +122,10 @@ class BayesianLearner(Learner):
             shift = pad(shift, (0, weights.shape[2] - shift.shape[1]))
             weights = torch.cat([weights, shift.expand(agents, -1, -1)], 1)
             shared = pad(shared, (0, 0, 0, len(shift)))
-            family = whole(family, shift, features, du) if self.shares else family
-        elif features is not self.setup.features:
+            family = family and whole(family, shift, features, du)
+        elif family is not None and features is not self.setup.features:
             family = replace(family, fingerprint=fingerprint(features, dx, du))
-        if self.shares:
+        if self.shares and family is not None:
             return as_model(family, weights, shared, du, features)
         model = unshared(weights.shape[1], du, agents, features).to(weights)
         model.theta.data.copy_(vec(weights))
@@ -157,65 +165,98 @@ class BayesianLearner(Learner):
         self.suspect[fresh] = True
 
     def refit(self) -> Estimate | None:
-        if self.setup.finds_memory:
-            self._find_window()
+        told = self.borrowed or (self.nominal is not None and not any(self.window))
+        refuted = self.setup.finds_memory and self._find_window() and told
         everyone = torch.arange(len(self.old), device=self.since.device)
         view, (sums, recheck) = self._view, self._current(everyone)
-        moments = view.narrow(sums)
+        moments, group = view.narrow(sums), self.setup.group
         posterior = self._borrow(moments) if self.borrowed else None
-        if not self.borrowed:
+        if not self.borrowed and self._has_lags:
+            posterior = self._learn_lags(moments, everyone)
+        elif not self.borrowed:
             if not self._has_enough(moments):
                 if self._nominal is None or self.steps < _PROBED:
                     return None
                 believed = self._believed(moments, everyone)
                 return view.estimate(learn_alone(believed, self.setup.group)[1], sums, recheck)
-            group, rank = (
-                self.setup.group,
-                self.rank and min(self.rank, moments.yz.shape[1:].numel()),
-            )
             if self.shares:
-                self.family, posterior = learn(moments, rank, self.family, group, order=view.order)
+                self.family, posterior = learn(moments, self._rank(moments), self.family, group)
             else:
-                self.family, posterior = learn_alone(moments, group, view.order)
+                self.family, posterior = learn_alone(moments, group)
             if self._nominal is not None:
                 # The family is of real rows alone: it would count one error once for each agent.
-                moments = self._believed(moments, everyone)
-                posterior = infer_own(self.family, moments)
+                posterior = infer_own(self.family, self._believed(moments, everyone))
         if posterior is None:
             return None
-        posterior = view.restrained(self.family, moments, posterior)
         self.weights, self.shared = posterior.weights.clone(), posterior.shared.clone()
-        return view.estimate(posterior, sums, recheck)
+        return replace(view.estimate(posterior, sums, recheck), provisional=refuted)
 
     def review(self, agents: Tensor) -> Estimate | None:
-        if self.family is None or self.weights is None or self.shared is None:
+        if self.weights is None or self.shared is None:
             return None
         view, (sums, recheck) = self._view, self._current(agents)
         moments = self._believed(view.narrow(sums), agents)
-        posterior = (infer if self.borrowed else infer_own)(self.family, moments)
-        posterior = view.restrained(self.family, moments, posterior)
+        if self._has_lags and not self.borrowed and (self.common or not self.shares):
+            posterior = self._arx(moments).posterior(Common(*self.common) if self.common else None)
+        elif self.family is not None:
+            posterior = (infer if self.borrowed else infer_own)(self.family, moments)
+        else:
+            return None
         self.weights[agents], self.shared[agents] = posterior.weights, posterior.shared
         return view.estimate(posterior, sums, recheck)
 
+    @property
+    def _has_lags(self) -> bool:
+        """Whether ψ begins with a window. A prior's map of the whole window need not."""
+        features = self.setup.features
+        opaque = isinstance(features, OfRows) and not isinstance(features.features, Windowed)
+        return any(self.window) and not opaque
+
+    def _arx(self, moments: Moments) -> ARX:
+        setup, (_, du, dx), columns = self.setup, self.setup.K0.shape, self._view.columns
+        constant = columns_of(setup.features, dx, setup.state_size - dx, du, setup.K0)[1]
+        found = (constant if columns is None else constant[columns]).nonzero()[:1, 0].tolist()
+        return ARX(moments, Window(*self.window), du, found[0] if found else None)
+
+    def _learn_lags(self, moments: Moments, everyone: Tensor) -> Posterior | None:
+        if self.steps < _PROBED or fleet_sum(self.setup.group, moments.count.sum()) == 0:
+            return None
+        arx, group = self._arx(self._believed(moments, everyone)), self.setup.group
+        if not self.shares:
+            return arx.posterior(None)
+        common = arx.fit(group)
+        posterior, self.common = arx.posterior(common), list(common)
+        self.family = arx.family(common, posterior.weights, self._rank(moments), group)
+        return posterior
+
+    def _rank(self, moments: Moments) -> int | None:
+        return self.rank and min(self.rank, moments.yz.shape[1:].numel())
+
     def _believed(self, moments: Moments, agents: Tensor) -> Moments:
-        if self._nominal is None:
+        # A window that was found has shown the nominal model wrong.
+        if self._nominal is None or (self.setup.finds_memory and any(self.window)):
             return moments
         return self._nominal.add_to(moments, agents, self._view.columns)
 
-    def _find_window(self) -> None:
-        best, provisional = self._view.best_window(self.old + self.recent, self.borrowed)
-        window = self.window if self.borrowed and provisional else list(best)
+    def _find_window(self) -> bool:
+        """Returns whether the window has changed."""
+        view, sums = self._view, self.old + self.recent
+        needed, window = view.best_window(sums, Window(*(self.needed or self.window)), self.shares)
+        self.needed = list(needed)
         # A prior has seen more than these rows, so only the need for a longer window overrules it.
-        if any(map(gt if self.borrowed else ne, window, self.window)):
-            self.window, self.borrowed = window, False
-            self.family = self.examples = self.weights = self.shared = None
-        self.provisional = provisional and not self.borrowed
-        if self.provisional and self._nominal is not None:
-            # A nominal model has no delay, so while it holds there is none to wait for.
-            view = self._view
-            doubted = self._nominal.doubted(view.narrow(self.old + self.recent), view.columns)
-            doubters = int(fleet_sum(self.setup.group, doubted.sum()))
-            self.provisional = 2 * doubters >= self.setup.fleet_size
+        if self.borrowed and not any(map(gt, needed, self.window)):
+            return False
+        if self._nominal is not None and not any(needed):
+            # A nominal model has no delay, so while it holds there is none to doubt.
+            view = View(self.setup, Window(), self.size, self.loads)
+            doubted = self._nominal.doubted(view.narrow(sums), view.columns)
+            doubters = fleet_sum(self.setup.group, doubted.sum())
+            if self.steps < _PROBED or 2 * doubters < self.setup.fleet_size:
+                window = Window()
+        if changed := list(window) != self.window:
+            self.window, self.borrowed = list(window), False
+            self.family = self.examples = self.weights = self.shared = self.common = None
+        return changed
 
     def _has_enough(self, moments: Moments) -> bool:
         """Whether there are enough rows to tell the noise from the dynamics."""
@@ -257,7 +298,7 @@ class BayesianLearner(Learner):
     def _sort_out(self, agents: Tensor) -> tuple[Moments, Tensor]:
         old, recent = self.old[agents], self.recent[agents]
         view = self._view
-        changed = has_changed(view.compared(old), view.compared(recent))
+        changed = has_changed(view.select(old), view.select(recent))
         moments = old.only(~changed) + recent
         enough = 2 * view.select(old[:0]).gram.shape[1] + 10
         suspect = (self.suspect[agents] | changed) & (recent.count < enough)

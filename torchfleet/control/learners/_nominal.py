@@ -32,7 +32,12 @@ class Nominal:
 
     def __init__(self, both: Tensor, setup: Setup) -> None:
         _, du, dx = setup.K0.shape
-        self.place, self.constant = _columns(setup.features, dx, setup.state_size - dx, du, both)
+        self.place, self.constant = columns_of(setup.features, dx, setup.state_size - dx, du, both)
+        if not self.place.any(1).all():
+            raise ValueError(
+                "features: expected a map that holds x and u themselves, for prior=(A, B) to speak "
+                f"of, found {map_name(setup.features)}, which does not"
+            )
         self.both, self.prices = both, torch.cat([diagonal(setup.Q), diagonal(setup.R)], 1)
 
     def add_to(self, moments: Moments, agents: Tensor, columns: Tensor | None) -> Moments:
@@ -123,7 +128,7 @@ def _weigh(gram: Tensor, count: Tensor, sizes: Tensor, states: Tensor) -> Belief
     return Belief(evidence.logsumexp(1), weight[:, 0] * sizes * (count > 0)[:, None], shift)
 
 
-def _columns(
+def columns_of(
     features: nn.Module | None, dx: int, past: int, du: int, like: Tensor
 ) -> tuple[Tensor, Tensor]:
     """(dx + du, n) ones where ψ holds an entry of x or u, and (n,) flags where it is constant."""
@@ -131,9 +136,4 @@ def _columns(
     z = points if features is None else unchecked_psi(features, points[..., :dx], points[..., dx:])
     wanted = torch.cat([points[0, :, :dx], points[0, :, -du:]], 1)
     same = (wanted[:, :, None] == z[0, :, None]).all(0)
-    if not same.any(1).all():
-        raise ValueError(
-            "features: expected a map that holds x and u themselves, for prior=(A, B) to speak of, "
-            f"found {map_name(features)}, which does not"
-        )
     return (same & (same.cumsum(1) == 1)).to(like), (z[0] == z[0, :1]).all(0) & (z[0, 0] != 0)

@@ -8,19 +8,16 @@ import torch
 from torch import Tensor
 
 from ..._base._group import fleet_sums
-from ..._base._linalg import centred, diagonal, eye_like, unit_diagonal
+from ..._base._linalg import centred, eye_like, unit_diagonal
 from ...data._moments import Moments
 from ...data._window import Window
 from ...model._memory import find_window
-from ...model.bayes._family import Family
 from ...model.bayes._posterior import Posterior
-from ...model.bayes._restraint import restrained
 from .._parts import Estimate, Setup
 
-_BLUR, _BLUR_OF_EVIDENCE = 3.0, 0.3  # rows: in a fit, and in the choice of a window
-_DELAYS = 6  # steps
+_LEAST = Window(2, 6, 3)  # holds what early rows cannot rule out, such as a delay of six steps
 _SPANS = 6  # of its time constant, after which an average has settled
-_ENOUGH, _AMPLE, _SETTLED = 1.5, 6, 20  # of an agent's rows to a weight
+_SETTLED = 20  # rows to a weight, after which no sign of memory means that there is none
 
 
 class View:
@@ -30,26 +27,13 @@ class View:
     agent has an offset of its own, about which nothing is assumed.
     """
 
-    def __init__(
-        self, setup: Setup, window: Window, size: int, loads: bool, provisional: bool
-    ) -> None:
+    def __init__(self, setup: Setup, window: Window, size: int, loads: bool) -> None:
         self.setup, self.window, self.size, self.loads = setup, window, size, loads
-        self.provisional = provisional
         _, self.du, self.dx = setup.K0.shape
         self.columns: Tensor | None = None
         if window != setup.window:
             used = window.within(setup.window, self.dx, self.du)
             self.columns = torch.cat([used, torch.arange(setup.state_size, size)])
-
-    @property
-    def order(self) -> Tensor | None:
-        """The narrow columns from the newest to the oldest; None if they hold no past."""
-        if not any(self.window):
-            return None
-        dx, size = self.dx, self.window.size(self.dx, self.du)
-        columns = torch.arange(size + self.size - self.setup.state_size)
-        lags = (1 + self.window.measurements) * dx
-        return torch.cat([columns[:dx], columns[size:], columns[lags:size], columns[dx:lags]])
 
     def select(self, moments: Moments) -> Moments:
         """Without the part of the longest window that is not used."""
@@ -59,42 +43,15 @@ class View:
         inputs = self.window.size(self.dx, self.du) - self.dx + self.du
         return replace(moments, gram=moments.gram[:, index[:, None], index], input_dim=inputs)
 
-    def blurred(self, moments: Moments, rows: float = _BLUR) -> Moments:
-        """As if, in a few `rows`, the next and the past measurements had been off by a whole step.
-
-        Sampled physics has relations that are nearly exact. They matter little to control, but
-        would be fitted first, with huge weights on columns that nearly cancel.
-        """
-        dx, gram, window = self.dx, moments.gram.clone(), self.setup.window
-        squares = diagonal(gram)
-        moved = squares[:, -dx:] - 2 * diagonal(moments.yz[..., :dx]) + squares[:, :dx]
-        blur = rows * moved.clamp(min=0) / moments.count[:, None].clamp(min=10 * _BLUR)
-        past = window.at_rest(blur, blur.new_zeros(len(blur), self.du))
-        halving = 0.5 ** torch.arange(2, window.averages + 2).repeat_interleave(dx + self.du)
-        past[:, past.shape[1] - len(halving) :] *= halving.to(past)
-        squares[:, dx : past.shape[1]] += past[:, dx:]
-        squares[:, -dx:] += blur
-        return replace(moments, gram=gram)
-
-    def compared(self, moments: Moments) -> Moments:
-        """What a test for change looks at."""
-        return self.select(self.blurred(moments) if any(self.window) else moments)
-
     def narrow(self, moments: Moments) -> Moments:
         """What the model is fitted to."""
-        moments = self.compared(moments)
+        moments = self.select(moments)
         if not self.loads:
             return moments
         place = moments.zz.shape[1] - 1
         gram, count = centred(moments.gram, moments.count, place)
         others = torch.arange(gram.shape[1]) != place
         return replace(moments, gram=gram[:, others][..., others], count=count, fingerprint=None)
-
-    def restrained(self, family: Family | None, moments: Moments, full: Posterior) -> Posterior:
-        """For `narrow` moments. Only a window needs it, and only a fleet has a mean to keep to."""
-        if family is None or family.agents <= 2 or not any(self.window):
-            return full
-        return restrained(family, moments, full)
 
     def estimate(self, posterior: Posterior, moments: Moments, recheck: Tensor) -> Estimate:
         """From the `posterior` for `narrow(moments)`."""
@@ -109,39 +66,26 @@ class View:
             place = torch.eye(self.size).to(posterior.weights)[self.columns]
             wide = {n: getattr(posterior, n) @ place for n in ("weights", "shared", "inputs")}
             posterior = replace(posterior, **wide)
-        return Estimate(
-            posterior.weights, posterior, recheck, offset, self.window, support, self.provisional
-        )
+        return Estimate(posterior.weights, posterior, recheck, offset, self.window, support)
 
-    def best_window(self, moments: Moments, borrowed: bool) -> tuple[Window, bool]:
-        """The window to fit, and whether it is provisional: the rows are too few for the best."""
+    def best_window(self, moments: Moments, start: Window, shares: bool) -> tuple[Window, Window]:
+        """The window that the rows call for, and one that also holds what they cannot rule out."""
         setup, dims = self.setup, (self.dx, self.du)
         total, agents = fleet_sums(setup.group, moments.count.sum(), moments.count.count_nonzero())
-        rows, least = float(total / agents.clamp(min=1)), _ENOUGH
-        if setup.first_law == "none":
-            # The model is played however vague, and a fleet's vague window is better than none.
-            least /= min(3, max(1, int(agents)) ** 0.5)
+        rows = float(total / agents.clamp(min=1))
         # An average that has not settled is a ramp, and fits as a mode that is not there.
-        slowest = max(self.window.averages, math.log2(max(1, rows) / _SPANS))
+        slowest = max(start.averages, math.log2(max(1, rows) / _SPANS))
 
         def near(window: Window) -> Iterator[Window]:
             return (other for other in self._near(window) if other.averages <= slowest)
 
-        # Early on, nearly exact relations would call for more lags than the rows can fit.
-        early = rows < _AMPLE * self.size
-        sums = (self.blurred(moments, _BLUR_OF_EVIDENCE) if early else moments).gram, moments.count
-        best = find_window(*sums, setup.window, dims, near, self.window, group=setup.group)
-
-        def spare(window: Window) -> float:
-            return rows / (window.size(*dims) + self.size - setup.state_size + self.dx)
-
-        # Until exploration has had time to show a delay, a model without one is sure and wrong.
-        late = best._replace(inputs=max(best.inputs, min(_DELAYS, setup.window.inputs)))
-        if any(best) and not borrowed and spare(late) < _SETTLED:
-            best = late
-        if spare(best) < least:
-            return (self.window if spare(self.window) >= least else Window()), True
-        return best, spare(late) < _ENOUGH
+        sums = moments.gram, moments.count, setup.window
+        best = find_window(*sums, dims, near, start, group=setup.group)
+        least = _LEAST._replace(averages=max(_LEAST.averages, int(slowest) + 1))
+        wide = Window(*map(max, best, map(min, least, setup.window)))
+        weights = wide.size(*dims) + self.size - setup.state_size
+        settled = rows * (int(agents) ** 0.5 if shares else 1) >= _SETTLED * weights
+        return best, best if settled and not any(best) else Window(*map(max, wide, self.window))
 
     def _near(self, window: Window) -> Iterator[Window]:
         """Any number of inputs, since a delay shows only at its end; small steps in the rest."""

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from ..._base._linalg import eye_like
 from ..._base._random import normal
 from ...model.bayes._posterior import Posterior
-from ...solve._lyapunov import is_stable
+from ...solve._lyapunov import is_stable, lyapunov
 from .._parts import Design
 
 _IMPLAUSIBLE = 0.02  # the weight of a draw that K0 does not stabilise
@@ -33,6 +33,18 @@ def likely_stable(
     weight = plausible.double() + _IMPLAUSIBLE
     admitted[agents] = (weight * passed).sum(1) >= (confidence - 1e-9) * weight.sum(1)
     return admitted
+
+
+def loop_gain(design: Design, posterior: Posterior) -> Tensor:
+    """(h,) the cost that the model's error is expected to add under its law, over the noise's.
+
+    Below 1, the loop would be stable in the mean square if that error were drawn anew at each step.
+    """
+    dx, noise = posterior.noise.shape[1], design.noise(posterior.noise)
+    closed = (design.A + design.B @ design.K) * design.ok[:, None, None]
+    z = design.slopes @ torch.cat([eye_like(closed).expand_as(closed), design.K], 1)
+    error = posterior.uncertainty(design.P[:, :dx, :dx]) * (z @ lyapunov(closed.mT, noise) @ z.mT)
+    return error.sum((1, 2)) / (design.P * noise).sum((1, 2))
 
 
 def likely_unstable(design: Design, posterior: Posterior, candidates: Tensor, seed: int) -> Tensor:

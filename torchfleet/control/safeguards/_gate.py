@@ -13,13 +13,16 @@ from ...model.bayes._posterior import Posterior
 from ...solve._affine import steady_state
 from ...solve._lyapunov import lyapunov
 from .._parts import Aim, Design, Safeguard, Saved, Setup
-from ._draws import likely_stable, normals
+from ._draws import likely_stable, loop_gain, normals
 
 
 class StabilityGate(Safeguard):
     """Admit a gain that stabilises a share `confidence` of `draws` systems from the posterior.
 
     K0 is known to stabilise the true system, so draws that it does not stabilise barely count.
+    With memory, slow modes that no short record can place would fail most draws, so a law is
+    admitted if the loop is stable in the mean square, with a margin.
+
     Two things then raise an alarm: a step that the model cannot explain, and a state that is far
     out and still growing. A state that is far out and coming back does not.
 
@@ -71,6 +74,8 @@ class StabilityGate(Safeguard):
         if posterior is None or not len(admitted):
             return admitted
         admitted &= posterior.informed  # no alarm could reach an agent that sends no rows
+        if design.has_memory:
+            return admitted & (loop_gain(design, posterior) < self.setup.thresholds.loop_gain)
         half = normals(design, posterior, (self.draws + 1) // 2, self.setup.seed)
         return likely_stable(design, posterior, admitted, half, self.confidence)
 

@@ -63,9 +63,11 @@ class RunawayMonitor(Part):
                 stacklevel=2,
             )
 
-    def look(self, on_K0: Tensor, step: int) -> tuple[Tensor, Tensor]:
+    def look(self, on_K0: Tensor, quiet: Tensor, step: int) -> tuple[Tensor, Tensor]:
         """At a refit, (H,) each: where K0 is in doubt, the cost of the noise below which a model
         may settle that, and zero elsewhere; and where the steps have grown enough to be sure.
+
+        Only growth while K0 plays alone, or `quiet`, counts.
         """
         K0, Q, R, last = self.setup.K0, self.setup.Q, self.setup.R, self.last[:, None]
         size = ((last @ (Q + K0.mT @ R @ K0)) * last).sum((1, 2))
@@ -73,7 +75,7 @@ class RunawayMonitor(Part):
         record = torch.where(self.peak > 0, size / self.peak, 1).nan_to_num(1.0).clamp(1, 100)
         # A chain of integrators grows as a power of time, and is not unstable for that.
         usual = min(math.log(2), 3 * math.log(step / max(1, self.looked)))
-        self.growth = (self.growth + record.log() - usual).clamp(min=0) * on_K0
+        self.growth = (self.growth + (record.log() - usual) * quiet).clamp(min=0) * on_K0
         self.peak, self.looked = torch.fmax(self.peak, size), step
         rules = self.setup.thresholds
         noise = size / _EXPLAINED * (self.growth > math.log(rules.suspect_growth))

@@ -11,6 +11,7 @@ from ..._base._linalg import diagonal, eye_like
 from ...data._transitions import Transitions
 from ...model.bayes._posterior import Posterior
 from ...solve._lyapunov import lyapunov
+from .._appraisal import input_uncertainty
 from .._parts import Design, Saved, Schedule, Setup
 
 # What exploration may cost per step, as shares of:
@@ -80,7 +81,7 @@ class BalancedSchedule(Schedule):
         P[~learned] = _cost_to_go((A + B @ K0)[~learned], (Q + K0.mT @ R @ K0)[~learned], horizon)
         (_, du, dx), noise = self.setup.K0.shape, design.noise(posterior.noise)
         slopes = design.slopes[..., -du:]
-        curvature = R + B.mT @ P @ B + slopes.mT @ posterior.uncertainty(P[:, :dx, :dx]) @ slopes
+        curvature = R + _effect(design, posterior, P)
         noise_cost = diagonal(P @ noise).sum(1)
 
         # An error δB moves the gain by -curvature⁻¹ δBᵀ P (A + BK).
@@ -91,15 +92,29 @@ class BalancedSchedule(Schedule):
         ignorance = diagonal(torch.linalg.solve_ex(curvature, error).result).sum(1)
         rate: Tensor | float = _OF_IGNORANCE
         most = min(_HIDDEN, design.step / (_PATIENCE * (dx + du)))
-        if most > _OF_IGNORANCE and posterior.heads.shape[1] and len(design.entries) == dx:
+        if most > _OF_IGNORANCE and posterior.heads.shape[1] and not design.has_memory:
             worth = ignorance * _telling(posterior, slopes, curvature) * design.step
             rate = (_WORTH * worth).nan_to_num(0.0).clamp(_OF_IGNORANCE, most)
         level = torch.minimum(rate * ignorance, _AT_MOST * noise_cost)
-        if len(design.entries) > dx:
+        if design.has_memory:
             floor = _AT_LEAST * min(1, len(design.entries) / design.step) ** 0.5
             level = level.maximum(floor * noise_cost)
         level = torch.where(learned, level, _ON_K0 * noise_cost)
         return _shaped(curvature, level * posterior.informed)
+
+
+def _effect(design: Design, posterior: Posterior, P: Tensor) -> Tensor:
+    """(h, du, du) what `BᵀPB` is taken to be."""
+    dx, slopes = posterior.noise.shape[1], design.slopes[..., design.A.shape[1] :]
+    effect = design.B.mT @ P @ design.B
+    error = slopes.mT @ posterior.uncertainty(P[:, :dx, :dx]) @ slopes
+    if not design.has_memory:
+        return effect + error
+    # Chance gives each of many lags some effect. Unless that is discounted, exploration that is too
+    # faint to show passes for one that does, and never grows.
+    chance = diagonal(input_uncertainty(design, posterior, P)) / diagonal(effect)
+    real = (1 + chance).rsqrt().nan_to_num(0.0)
+    return effect * real[:, None] * real[..., None] + error
 
 
 def _telling(posterior: Posterior, slopes: Tensor, curvature: Tensor) -> Tensor:

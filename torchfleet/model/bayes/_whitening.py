@@ -94,7 +94,7 @@ def whiten(
     dx = moments.state_dim
     means = moments.gram / moments.count.clamp(min=1)[:, None, None]
     # The powers of a feature spread far more widely among healthy agents than the feature does.
-    typical = _typical(means, moments.count.clamp(max=1), 3 if moments.plain else 7, group)[0]
+    typical = robust_mean(means, moments.count.clamp(max=1), 3 if moments.plain else 7, group)[0]
     unit, size = unit_diagonal(typical[:-dx, :-dx])
     values, vectors = torch.linalg.eigh(unit)
     # A direction that nobody excited keeps the scale of its features: it has no size to divide by.
@@ -110,7 +110,7 @@ def whiten(
         )
     modes = _least_squares(moments, features)
     energy = change @ typical @ change.T
-    noise, freedom = _typical(
+    noise, freedom = robust_mean(
         modes.scatter / modes.freedom.clamp(min=1)[:, None, None], modes.freedom, 3, group
     )
     level = unit_diagonal(typical[-dx:, -dx:])[1].square()
@@ -177,7 +177,7 @@ def _white_outputs(modes: Modes, coordinates: Coordinates) -> Modes:
     return Modes(modes.directions, modes.excitation, coefficients, scatter, modes.freedom)
 
 
-def _typical(
+def robust_mean(
     covariances: Tensor, weight: Tensor, slack: float, group: Group
 ) -> tuple[Tensor, Tensor]:
     """A weighted mean of (H, k, k) that a few wild agents cannot move, and the total weight.
