@@ -16,6 +16,7 @@ from torchfleet.data._window import Window
 from torchfleet.model.bayes._arx import fit_fleet, infer_agents, regressor
 from torchfleet.sim import Hardware
 from torchfleet.solve._affine import cheapest_offset
+from torchfleet.studies.population._case import draw_case
 
 
 class Keeper(StabilityGate):
@@ -139,3 +140,11 @@ def test_an_agent_that_diverged_or_differs_spoils_no_other():
     common = fit_fleet(gram, count, regressor(Window(1, 1), 1, 1, 4), None)
     weights = infer_agents(common, gram, count).weights[:5, 0]
     np.testing.assert_allclose(weights, [[1, 0, gain, 0] for gain in gains[:5]], atol=0.03)
+
+
+def test_fewer_rows_than_weights_leave_every_scale_finite():
+    case = draw_case(3_000_001, 600)  # one machine, whose first rows have next to none to spare
+    short, problem = replace(case, pushes=case.pushes[:14]), case.problem()
+    controller = AdaptiveLQG(*problem[:3], agents=1, seed=case.seed)
+    assert np.isfinite(short.play(controller).cost).all()
+    assert all(part.isfinite().all() for part in controller.learner.common)

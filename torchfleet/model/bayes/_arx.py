@@ -130,7 +130,8 @@ def fit_fleet(gram: Tensor, count: Tensor, columns: Regressor, group: Group) -> 
         # The mean has taken up one agent's worth of each difference.
         free = free * (1 - 1 / fleet.clamp(min=1))
         share = ((seen / effects).sum(2, True) + 2 * _SPREAD) / (free.sum(2, True) + 2)
-        noise = ((logs + fleet) / rows).exp().where(rows > 0, common.noise)
+        # The logarithm of a variance from k rows is too low by about 1 / k.
+        noise = (logs / rows + (fleet / rows).clamp(max=1)).exp().where(rows > 0, common.noise)
         correlation = _correlation(errors, rows.amax(1), eye_like(errors))
         spread = (seen + 3 * share * effects) / (free + 3)
         common = common._replace(spread=spread, noise=noise, correlation=correlation)
