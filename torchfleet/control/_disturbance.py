@@ -42,20 +42,26 @@ class DisturbanceEstimator(Part):
         """(H, dx) the white load, if `[row; 1] @ reader` is a row's white error."""
         if self.sums is None:
             return torch.zeros_like(reader[:, 0])
-        return (self.scores.softmax(1)[:, None] @ self._beliefs(reader)[0])[:, 0]
+        return self.scores.softmax(1)[:, None].bmm(self._beliefs(reader)[0])[:, 0]
 
     def observe(
-        self, row: Tensor, reader: Tensor, counted: Tensor, doubt: Tensor, places: Tensor
+        self,
+        row: Tensor,
+        reader: Tensor,
+        load: Tensor,
+        counted: Tensor,
+        doubt: Tensor,
+        places: Tensor,
     ) -> Tensor:
-        """Take in `[row; 1]` (H, 1, k) for the agents flagged in (H,).
+        """Take in `[row; 1]` (H, 1, k) for the agents flagged in (H,). `load` is the `estimate`.
 
         Returns (H,) for whom a new jump has become the likeliest guess.
 
         `zᵀ doubt z` is the variance of the model's white error, for z at those `places` of a row.
         """
         # An error that comes and goes with a sharp move is no load, and chasing it can oscillate.
-        move = (row - (row if self.last is None else self.last))[..., places]
-        blur, self.last = 1 + (move @ doubt @ move.mT).nan_to_num(0.0).abs(), row
+        move = (row - (row if self.last is None else self.last)).index_select(2, places)
+        blur, self.last = move.bmm(doubt).bmm(move.mT).nan_to_num_(0.0).abs_().add_(1), row
         if self.sums is None:
             self.sums = row.new_zeros(len(row), _GUESSES, row.shape[2])
             self.counts = row.new_zeros(len(row), _GUESSES, 1)
@@ -65,24 +71,29 @@ class DisturbanceEstimator(Part):
         held = self._held()
 
         # The least likely guess makes room for a jump just now, by as much as the load or more.
-        size = self.estimate(reader)[:, None].square() + _JUMP
-        new = torch.zeros_like(self.scores, dtype=torch.bool)
-        new.scatter_(1, self.scores.argmin(1, keepdim=True), True)
-        self.sums, self.counts = self.sums * ~new[..., None], self.counts * ~new[..., None]
-        self.spreads = torch.where(new[..., None], size, self.spreads)
-        scores = torch.where(new, math.log(_HAZARD), self.scores)
+        new = self.scores.argmin(1, keepdim=True)
+        kept = torch.ones_like(self.counts).scatter_(1, new[..., None], 0)
+        self.sums, self.counts = self.sums * kept, self.counts * kept
+        self.spreads = self.spreads.where(kept > 0, load.square().add_(_JUMP)[:, None])
 
         means, variances = self._beliefs(reader)
-        spread = blur + variances
-        surprise = ((row @ reader - means).square() / spread + spread.log()).sum(2)
-        scores = (scores - surprise / 2).log_softmax(1)
-        counted = counted & scores.isfinite().all(1)
-        after = self.sums + row / blur, self.counts + 1 / blur, self.spreads, scores
-        self.sums, self.counts, self.spreads, self.scores = (
-            torch.where(counted.view(-1, *[1] * (old.ndim - 1)), new, old)
-            for new, old in zip(after, before, strict=True)
-        )
-        jumped = counted & (self._held() <= held) & (held > 0)
+        spread = variances.add_(blur)
+        surprise = spread.log().addcdiv_(means.sub_(row.bmm(reader)).square_(), spread).sum(2)
+        scores = self.scores.scatter(1, new, math.log(_HAZARD)).sub_(surprise, alpha=0.5)
+        self.sums, self.counts = self.sums.addcdiv_(row, blur), self.counts.add_(blur.reciprocal())
+        self.scores = scores.log_softmax(1)
+        if not (counted.all() and math.isfinite(self.scores.sum())):
+            counted = counted & self.scores.isfinite().all(1)
+            after = self.sums, self.counts, self.spreads, self.scores
+            self.sums, self.counts, self.spreads, self.scores = (
+                torch.where(counted.view(-1, *[1] * (old.ndim - 1)), new, old)
+                for new, old in zip(after, before, strict=True)
+            )
+        jumped = counted & (self._held() <= held)
+        if not jumped.any():
+            self.since = self.since + 1
+            return jumped
+        jumped &= held > 0
         # Jumps that follow each other are no load: something else has changed.
         alone = jumped & (held >= _SETTLED) & (self.since >= 2 * _SETTLED)
         glitch = jumped & (self.since == 0)
@@ -95,8 +106,8 @@ class DisturbanceEstimator(Part):
     def _beliefs(self, reader: Tensor) -> tuple[Tensor, Tensor]:
         """(H, guesses, dx) the mean and the variance of the white load, under each guess."""
         assert self.sums is not None
-        variances = self.spreads / (1 + self.counts * self.spreads)
-        return self.sums @ reader * variances, variances
+        variances = self.spreads.reciprocal().add_(self.counts).reciprocal_()
+        return self.sums.bmm(reader).mul_(variances), variances
 
 
 LoadTracker = DisturbanceEstimator  # as pickles of version 0.2.0 name it

@@ -5,6 +5,7 @@ import warnings
 import torch
 from torch import Tensor
 
+from .._base._linalg import eye_like
 from ..data._window import Window
 from ._parts import Part, Saved, Setup
 
@@ -34,6 +35,13 @@ class Memory(Part):
         self.age, self.rest = setup.K0.new_zeros(agents), setup.K0.new_zeros(agents, du)
         self.used = list(Window() if setup.finds_memory else setup.window)
         self.breaks = 0
+        self.forget()
+
+    def forget(self) -> None:
+        (_, du, dx), window = self.setup.K0.shape, self.setup.window
+        # Takes a row to the state after it.
+        shift = window.shift(dx, du, self.setup.K0)
+        self._onward = torch.block_diag(shift, eye_like(self.setup.Q)).roll(dx, 0).T.contiguous()
 
     def recall(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
         """The state (H, size) at the measurement `x`, and (H,) who starts afresh, if any does."""
@@ -53,10 +61,7 @@ class Memory(Part):
     ) -> Tensor | None:
         """Take in a `row` (H, size + du + dx). Returns (H,) whose row counts; None if all do."""
         dx, size = self.setup.K0.shape[2], self.state.shape[1]
-        self.state = row[:, -dx:]
-        if size > dx:
-            past = self.setup.window.past(row[:, :size], row[:, size:-dx], dx)
-            self.state = torch.cat([self.state, past], 1)
+        self.state = row @ self._onward if size > dx else row[:, -dx:]
         if mask is not None:
             self.state = torch.where(mask[:, None], self.state, torch.nan)
         if size == dx:

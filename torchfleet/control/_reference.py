@@ -60,6 +60,11 @@ class ReferenceModel(Part):
 
     def forget(self) -> None:
         self._derived: tuple[Tracking, Tensor, Tensor] | None = None
+        inputs = self.setup.state_size + torch.arange(self.setup.R.shape[1]).to(self.entries)
+        self._places = torch.cat([self.entries, inputs])  # of the model's columns in a row
+        self._unused = torch.zeros_like(self.known)  # whose twin no law follows
+        self._load: tuple[Tensor, Tensor] | None = None  # white, and in the plant's units
+        self._targets: tuple[Tensor, Tensor] | None = None  # who plays a law, and their map
 
     def adopt(self, design: Design, noise: Tensor) -> None:
         """Use the model of those of the design's agents that are ok, with `noise` (h, dx, dx)."""
@@ -72,19 +77,41 @@ class ReferenceModel(Part):
         if (posterior := design.estimate.posterior) is not None:
             doubt = posterior.uncertainty(torch.linalg.inv_ex(noise).inverse) / dx
             self.doubt[agents] = (design.slopes.mT @ doubt @ design.slopes)[design.ok]
-        self.known[agents], self._derived = True, None
+        self.known[agents] = True
+        self.forget()
 
     def aim(self, reference: Tensor, fresh: Tensor | None, learned: Tensor) -> Aim:
         """The twin of the agents that play a learned law; the reference itself for the others."""
-        self.expected = self.expected.where(learned[:, None], torch.nan)  # an unused twin may stray
+        self._unused = ~learned
+        if reference.shape[1] == 1 or not learned.any():
+            return self._hold(reference[:, :1], learned)
         (states, inputs, _), lag = self._course(reference, fresh, 1)
-        self._next = lag, reference[:, min(1, reference.shape[1] - 1)]
+        self._next = lag * learned[:, None], reference[:, 1].where(learned[:, None], torch.nan)
+        states, inputs = self._widened(states, inputs.expand(-1, 2, -1), reference[:, :2], learned)
+        return Aim(states[:, 0], states[:, 1], inputs[:, 0])
+
+    def _hold(self, point: Tensor, learned: Tensor) -> Aim:
+        """The aim for a set `point` (H, 1, dx), which is linear in that and the load."""
+        if self._targets is None or not self._targets[0].equal(learned):
+            dx = point.shape[2]
+            units = torch.eye(2 * dx).to(point).expand(len(point), -1, -1)
+            rest = self._derive()[0].rest(units[..., :dx], units[..., dx:])
+            maps = self._widened(*rest, units[..., :dx], learned)
+            self._targets = learned.clone(), torch.cat(maps, 2)
+        self._next = torch.zeros_like(self.lag), point[:, 0]
+        given = torch.cat([point, (self.model[2] + self.present_load())[:, None]], 2)
+        both, size = given.bmm(self._targets[1])[:, 0], self.setup.state_size
+        return Aim(state := both[:, :size], state, both[:, size:])
+
+    def _widened(
+        self, states: Tensor, inputs: Tensor, reference: Tensor, learned: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The model's states (H, N, ds) in the longest window, for those who play its law."""
         twin = (learned & self.known)[:, None, None]
         inputs = inputs * twin
-        measured = torch.where(twin, states[..., : reference.shape[2]], _held(reference, 2))
-        plain = self.setup.window.at_rest(measured, inputs.expand(-1, 2, -1))
-        states = torch.where(twin, plain.index_copy(2, self.entries, states), plain)
-        return Aim(states[:, 0], states[:, 1], inputs[:, 0])
+        measured = torch.where(twin, states[..., : reference.shape[2]], reference)
+        plain = self.setup.window.at_rest(measured, inputs)
+        return torch.where(twin, plain.index_copy(2, self.entries, states), plain), inputs
 
     def resting(self, learned: Tensor, offset: Tensor) -> Aim:
         """With no reference: the cheapest rest under the present load, for those with a model.
@@ -107,8 +134,14 @@ class ReferenceModel(Part):
 
     def present_load(self) -> Tensor:
         """(H, dx) what the model is expected to miss in the next step."""
-        _, reader, factor = self._derive()
-        return (factor @ self.disturbance.estimate(reader)[..., None])[..., 0]
+        return self._estimated()[1]
+
+    def _estimated(self) -> tuple[Tensor, Tensor]:
+        if self._load is None:
+            _, reader, factor = self._derive()
+            white = self.disturbance.estimate(reader)
+            self._load = white, factor.bmm(white[..., None])[..., 0]
+        return self._load
 
     def course(self, reference: Tensor, fresh: Tensor | None, steps: int) -> Course:
         return self._course(reference, fresh, steps)[0]
@@ -132,20 +165,19 @@ class ReferenceModel(Part):
         else:
             (self.lag, self.expected), self._next = self._next, None
         counted = self.known if mask is None else self.known & mask[:, 0]
-        inputs = self.setup.state_size + torch.arange(self.setup.R.shape[1]).to(self.entries)
-        errors = self.doubt, torch.cat([self.entries, inputs])
-        return self.disturbance.observe(
-            pad(row, (0, 1), value=1.0), self._derive()[1], counted, *errors
-        )
+        white, self._load = self._estimated()[0], None
+        row, reader = pad(row, (0, 1), value=1.0), self._derive()[1]
+        return self.disturbance.observe(row, reader, white, counted, self.doubt, self._places)
 
     def _course(self, reference: Tensor, fresh: Tensor | None, steps: int) -> tuple[Course, Tensor]:
         tracking, load = self._derive()[0], self.present_load()
-        states, inputs = tracking.rest(_held(reference, steps + 1), self.model[2] + load)
+        states, inputs = tracking.rest(_held(reference, steps + 1), (self.model[2] + load)[:, None])
         if reference.shape[1] == 1:
             return Course(states, inputs[:, :-1], load), torch.zeros_like(self.lag)
         lag, known = self.lag, torch.isclose(reference[:, 0], self.expected, 1e-6, 0).all(1)
         known = known if fresh is None else known & ~fresh
-        if not known.all():  # a new path is joined at its own speed, unless it opens with a jump
+        # A new path is joined at its own speed, unless it opens with a jump.
+        if not (known | self._unused).all():
             first, second = _held(reference, 3).diff(dim=1).unbind(1)
             slope = torch.where(first.abs() < second.abs(), first, second) * (first * second > 0)
             lag = torch.where(known[:, None], lag, tracking.cruising(slope))

@@ -103,7 +103,7 @@ def _supervise(saved: dict[str, Any], setup: Setup, final: bool) -> None:
         part.start(setup)
         saved[name] = saved_state(part) | saved.get(name, {})
 
-    saved["learner"] = {"common": None, "needed": None} | saved["learner"]
+    saved["learner"] = {"common": None, "needed": None, "searched": 0} | saved["learner"]
     loop, policy, guard, turn = (saved.get(n, {}) for n in ("loop", "policy", "guard", "turn"))
     supervisor, learned, alone = saved["supervisor"], policy["learned"], policy["adrift"]
     rests = ~learned & (guard.get("rest_until", 0) > loop["step"])

@@ -58,8 +58,8 @@ class Tracking:
         self._leads: Tensor | None = None
 
     def rest(self, reference: Tensor, load: Tensor) -> tuple[Tensor, Tensor]:
-        """States (H, N, ds) and inputs (H, N, du) at rest, for (H, N, dx) and d (H, dx)."""
-        both = torch.cat([reference, load[:, None].expand_as(reference)], 2) @ self._rest.mT
+        """States (H, N, ds) and inputs (H, N, du) at rest, for r and d, each (H, N, dx)."""
+        both = torch.cat([reference, load.expand_as(reference)], 2) @ self._rest.mT
         return both[..., : len(self.A[0])], both[..., len(self.A[0]) :]
 
     def motion(self, reference: Tensor, z: Tensor, steps: int) -> tuple[Tensor, Tensor]:

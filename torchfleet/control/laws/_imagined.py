@@ -83,7 +83,8 @@ class Imagining(Planner):
             seen = torch.cat([self.features(state, u), x_next, torch.ones_like(u[..., :1])], 2)
             known, doubt = known if counted is None else known & counted, self.model["doubt"]
             places = torch.arange(doubt.shape[1], device=doubt.device)
-            self._load.observe(seen, self.model["reader"], known, doubt, places)
+            reader = self.model["reader"]
+            self._load.observe(seen, reader, self._load.estimate(reader), known, doubt, places)
 
     def drift(self) -> Tensor:
         """(H, 1, ds) what the linear model adds at every step, the load included."""

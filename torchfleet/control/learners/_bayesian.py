@@ -33,6 +33,7 @@ from ._view import View
 from ._windowed import newest, whole, window_of
 
 _PROBED = 4  # steps after which the first exploration has put B to the test
+_SEARCH = 1.4  # growth of the record between searches for a window, which take longer than a fit
 _NUMBERS_AT_ONCE = 2**19  # larger temporaries leave the cache, and then cost page faults too
 
 
@@ -53,11 +54,12 @@ class BayesianLearner(Learner):
     saved = (
         *("old", "recent", "suspect", "since", "alarmed", "steps"),
         *("family", "borrowed", "examples", "weights", "shared"),
-        *("window", "needed", "loads", "common", "nominal"),
+        *("window", "needed", "searched", "loads", "common", "nominal"),
     )
     nominal: Tensor | None = None
     common: list[Tensor] | None = None  # the fields of the fleet's `Common`, with memory
     needed: list[int] | None = None  # the shortest window that the rows call for
+    searched = 0  # the step at which that was last looked for
     _prior: SharedDynamics | None = None
 
     def __init__(
@@ -241,7 +243,9 @@ class BayesianLearner(Learner):
     def _find_window(self) -> bool:
         """Returns whether the window has changed."""
         view, sums = self._view, self.old + self.recent
-        needed, window = view.best_window(sums, Window(*(self.needed or self.window)), self.shares)
+        start, search = Window(*(self.needed or self.window)), self.steps >= _SEARCH * self.searched
+        needed, window = view.best_window(sums, start, self.shares, search)
+        self.searched = self.steps if search else self.searched
         self.needed = list(needed)
         # A prior has seen more than these rows, so only the need for a longer window overrules it.
         if self.borrowed and not any(map(gt, needed, self.window)):

@@ -68,8 +68,13 @@ class View:
             posterior = replace(posterior, **wide)
         return Estimate(posterior.weights, posterior, recheck, offset, self.window, support)
 
-    def best_window(self, moments: Moments, start: Window, shares: bool) -> tuple[Window, Window]:
-        """The window that the rows call for, and one that also holds what they cannot rule out."""
+    def best_window(
+        self, moments: Moments, start: Window, shares: bool, search: bool
+    ) -> tuple[Window, Window]:
+        """The window that the rows call for, and one that also holds what they cannot rule out.
+
+        Without a `search`, the first is `start`.
+        """
         setup, dims = self.setup, (self.dx, self.du)
         total, agents = fleet_sums(setup.group, moments.count.sum(), moments.count.count_nonzero())
         rows = float(total / agents.clamp(min=1))
@@ -80,7 +85,7 @@ class View:
             return (other for other in self._near(window) if other.averages <= slowest)
 
         sums = moments.gram, moments.count, setup.window
-        best = find_window(*sums, dims, near, start, group=setup.group)
+        best = find_window(*sums, dims, near, start, group=setup.group) if search else start
         least = _LEAST._replace(averages=max(_LEAST.averages, int(slowest) + 1))
         wide = Window(*map(max, best, map(min, least, setup.window)))
         weights = wide.size(*dims) + self.size - setup.state_size
