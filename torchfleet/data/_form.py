@@ -79,4 +79,4 @@ class Form(NamedTuple):
         x = self.states(data.x, data.u)
         x_next = torch.cat([x_next, self.window.past(x, u, dx)], 2)
         x, u, x_next = (torch.where(mask[..., None], part, 0) for part in (x, u, x_next))
-        return Transitions._trusted(x, u, x_next, mask)
+        return data._like(x, u, x_next, mask)

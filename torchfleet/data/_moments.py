@@ -23,6 +23,7 @@ class Moments:
         count: (H,) rows behind each agent's sums.
         state_dim, input_dim: dx and du.
         fingerprint: identifies the feature map; None for `ψ = [x; u]`.
+        disturbances: how many of the inputs, from the first, cannot be steered.
     """
 
     gram: Tensor
@@ -30,6 +31,7 @@ class Moments:
     state_dim: int
     input_dim: int
     fingerprint: Tensor | None = None
+    disturbances: int = 0
 
     @property
     def zz(self) -> Tensor:
@@ -63,6 +65,7 @@ class Moments:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Leave out the cached `means`, which older versions laid out differently."""
+        state = {"disturbances": 0} | state
         vars(self).update({field.name: state[field.name] for field in fields(self)})
 
     def __len__(self) -> int:
@@ -106,6 +109,11 @@ class Moments:
         dims, found = (self.state_dim, self.input_dim), (other.state_dim, other.input_dim)
         if dims != found:
             raise ValueError(f"moments: expected (states, inputs) = {dims}, found {found}")
+        if self.disturbances != other.disturbances:
+            raise ValueError(
+                f"moments: expected {self.disturbances} disturbances among the inputs, found "
+                f"{other.disturbances}"
+            )
         if not same_map(self.fingerprint, other.fingerprint):
             raise ValueError(
                 "moments: expected sums from one feature map, found different maps, or a map "

@@ -24,6 +24,9 @@ class Transitions:
         u: (H, T, du) inputs.
         x_next: (H, T, dx) the states one step later.
         mask: (H, T) the rows that count; all by default. The others are stored as zeros.
+        disturbance: (H, T, nd) measured signals that act on the plant but cannot be steered.
+            To a model they are further inputs, so `data.u` is `[d; u]`, `input_dim` is nd + du,
+            and `data.disturbances` is nd.
 
     `data[agents]` and `data[:, steps]` slice as for a tensor, but keep both axes.
     `data.report` is set by `read_logs`, and is None otherwise.
@@ -33,11 +36,17 @@ class Transitions:
     u: Tensor
     x_next: Tensor
     mask: Tensor
+    disturbances: int = 0
     report: Any = None
     _rows: Tensor | None = None  # [x; u; x_next], where the three are views of one array
 
     def __init__(
-        self, x: ArrayLike, u: ArrayLike, x_next: ArrayLike, mask: ArrayLike | None = None
+        self,
+        x: ArrayLike,
+        u: ArrayLike,
+        x_next: ArrayLike,
+        mask: ArrayLike | None = None,
+        disturbance: ArrayLike | None = None,
     ) -> None:
         x = as_tensor("x", x)
         check_shape("x", x, ("H", "T", "dx"))
@@ -57,10 +66,25 @@ class Transitions:
             value = torch.where(self.mask[..., None], value, 0)
             check_values(name, value)
             setattr(self, name, value)
+        if disturbance is not None:
+            d = as_tensor("disturbance", disturbance, x)
+            check_shape("disturbance", d, (agents, steps, "nd"))
+            check_dims(x.shape[2], d.shape[2] + u.shape[2])
+            d = torch.where(self.mask[..., None], d, 0)
+            check_values("disturbance", d)
+            self.u, self.disturbances = torch.cat([d, self.u], 2), d.shape[2]
 
     @classmethod
-    def from_trajectories(cls, xs: Sequence[ArrayLike], us: Sequence[ArrayLike]) -> "Transitions":
-        """From one trajectory per agent: `xs[h]` is (Tₕ + 1, dx) and `us[h]` is (Tₕ, du)."""
+    def from_trajectories(
+        cls,
+        xs: Sequence[ArrayLike],
+        us: Sequence[ArrayLike],
+        ds: Sequence[ArrayLike] | None = None,
+    ) -> "Transitions":
+        """From one trajectory per agent: `xs[h]` is (Tₕ + 1, dx) and `us[h]` is (Tₕ, du).
+
+        Measured disturbances `ds[h]` are (Tₕ, nd).
+        """
         if len(xs) != len(us) or len(xs) == 0:
             raise ValueError(
                 f"xs, us: expected one trajectory of each per agent, found {len(xs)} and {len(us)}"
@@ -79,14 +103,23 @@ class Transitions:
         check_numbers("xs", len(states), longest, 2 * states[0].shape[1] + inputs[0].shape[1])
         padded = pad_sequence(states, batch_first=True)
         mask = torch.arange(longest, device=lengths.device) < lengths[:, None]
-        return cls(padded[:, :-1], pad_sequence(inputs, batch_first=True), padded[:, 1:], mask)
+        d = None if ds is None else _padded_disturbances(ds, lengths.tolist())
+        return cls(padded[:, :-1], pad_sequence(inputs, batch_first=True), padded[:, 1:], mask, d)
 
     @classmethod
-    def _trusted(cls, x: Tensor, u: Tensor, x_next: Tensor, mask: Tensor) -> "Transitions":
-        """From tensors that were checked already, without a copy."""
+    def _trusted(
+        cls, x: Tensor, u: Tensor, x_next: Tensor, mask: Tensor, *, disturbances: int = 0
+    ) -> "Transitions":
+        """From tensors that were checked already, without a copy. `u` is `[d; u]`."""
         data = cls.__new__(cls)
         data.x, data.u, data.x_next, data.mask = x, u, x_next, mask
+        data.disturbances = disturbances
         return data
+
+    def _like(self, *parts: Tensor) -> "Transitions":
+        """Other checked `x, u, x_next, mask`, whose inputs are of the same kinds as these."""
+        x, u, x_next, mask = parts
+        return self._trusted(x, u, x_next, mask, disturbances=self.disturbances)
 
     @classmethod
     def _from_rows(cls, rows: Tensor, dx: int, mask: Tensor | None) -> "Transitions":
@@ -110,9 +143,10 @@ class Transitions:
 
     def __repr__(self) -> str:
         agents, steps, dx = self.x.shape
+        measured = f"disturbances={self.disturbances}, " if self.disturbances else ""
         return (
             f"Transitions(agents={agents}, steps={steps}, state_dim={dx}, "
-            f"input_dim={self.u.shape[2]}, rows={int(self.mask.sum())})"
+            f"input_dim={self.u.shape[2]}, {measured}rows={int(self.mask.sum())})"
         )
 
     def __getitem__(self, index: Any) -> "Transitions":
@@ -125,9 +159,7 @@ class Transitions:
             _keep_axis(i, size, self.x.device)
             for i, size in zip((*index, slice(None))[:2], self.mask.shape, strict=True)
         )
-        part = self._trusted(
-            *(t[agents][:, steps] for t in (self.x, self.u, self.x_next, self.mask))
-        )
+        part = self._like(*(t[agents][:, steps] for t in (self.x, self.u, self.x_next, self.mask)))
         if self.report is not None:
             chosen = torch.arange(len(self), device=self.x.device)[agents].tolist()
             part.report = type(self.report)(self.report[h] for h in chosen)
@@ -158,7 +190,25 @@ class Transitions:
                     parts = [x, u] if features is None else [psi(features, x, u, mask)]
                 rows = torch.cat([*parts, x_next], -1)
                 gram.baddbmm_(rows.mT, rows)
-        return Moments(gram, self.mask.count_nonzero(1).to(gram), dx, self.input_dim, mark)
+        count = self.mask.count_nonzero(1).to(gram)
+        return Moments(gram, count, dx, self.input_dim, mark, self.disturbances)
+
+
+def _padded_disturbances(ds: Sequence[ArrayLike], lengths: list[int]) -> Tensor:
+    if len(ds) != len(lengths):
+        raise ValueError(f"ds: expected a trajectory for {len(lengths)} agents, found {len(ds)}")
+    each = [as_tensor(f"ds[{h}]", d) for h, d in enumerate(ds)]
+    for h, (d, rows) in enumerate(zip(each, lengths, strict=True)):
+        check_shape(f"ds[{h}] (agent {h})", d, (rows, each[0].shape[1] if h else "nd"))
+    check_numbers("ds", len(each), max(lengths), each[0].shape[1])
+    return pad_sequence(each, batch_first=True)
+
+
+def count_disturbances(parts: Sequence[Transitions | Moments]) -> int:
+    """How many of the inputs are disturbances, on which all `parts` must agree."""
+    if len(counts := {part.disturbances for part in parts}) > 1:
+        raise ValueError(f"data: expected one number of disturbances, found {sorted(counts)}")
+    return counts.pop()
 
 
 def _keep_axis(index: Any, size: int, device: torch.device) -> Any:

@@ -52,6 +52,8 @@ class SharedDynamics(nn.Module):
         delays, feedthrough: as `fit` was given them, or found them. With either, the state of
             `forward`, `matrices` and `state_dim` is a window of past rows, which `simulate`,
             `loss`, `fit_heads` and `adapt` build from rows as they were logged.
+        disturbances: how many of the inputs, from the first, are measured but cannot be steered.
+            Wherever the model takes u or gives B, they are part of it: `[d; u]` and `[G B]`.
     """
 
     residual: Tensor
@@ -77,6 +79,7 @@ class SharedDynamics(nn.Module):
         self.theta = nn.Parameter(normal(seed, "theta", agents, rank) / rank**0.5)
         self.register_buffer("residual", self.phi.new_zeros(agents, state_dim, self.feature_dim))
         self.features = None if features is None else features.double()
+        self.disturbances = 0
         self._form = Form()
         self._family: Family | RunPrior | None = None  # the spread of the heads, if `fit` found it
         self._correlation_time = 1.0  # the rows for which an error lasted, in the fleet's logs
@@ -84,7 +87,7 @@ class SharedDynamics(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Version 0.1.0 pickled DFW's record with the model.
         kept = {name: value for name, value in state.items() if name != "_tape"}
-        super().__setstate__({"_form": Form(), "_correlation_time": 1.0} | kept)
+        super().__setstate__({"disturbances": 0, "_form": Form(), "_correlation_time": 1.0} | kept)
 
     @property
     def delays(self) -> int:
@@ -101,6 +104,7 @@ class SharedDynamics(nn.Module):
 
     def extra_repr(self) -> str:
         names = ["state_dim", "input_dim", "rank", "agents", *(Form._fields * any(self._form))]
+        names += ["disturbances"] * bool(self.disturbances)
         return ", ".join(f"{name}={getattr(self, name)}" for name in names)
 
     def weights(self) -> Tensor:
@@ -210,6 +214,7 @@ class SharedDynamics(nn.Module):
         model.to(self.phi).eval().phi.data.copy_(self.phi)
         model.residual[:, dx:] = self.residual[:1, dx:]
         model._form, model._family = self._form, self._prior()
+        model.disturbances = self.disturbances
         model._correlation_time = usual = self._correlation_time
         device = (data.x if isinstance(data, Transitions) else data.gram).device
         prior = unpack(pack(model._family), device)
@@ -282,6 +287,12 @@ class SharedDynamics(nn.Module):
         """`data` with the model's own states: windows, if it has delays or feedthrough."""
         if not isinstance(data, (Transitions, Moments)):
             raise ValueError(f"data: expected Transitions or Moments, found {type(data).__name__}")
+        # Rows that were stacked by hand, and a model that was built by hand, state no count.
+        if self.disturbances and data.disturbances not in (0, self.disturbances):
+            raise ValueError(
+                f"data: expected {self.disturbances} disturbances among the inputs, found "
+                f"{data.disturbances}"
+            )
         found = (len(data), data.state_dim, data.input_dim)
         expected = (len(data) if any_agents else self.agents, self._measured, self.input_dim)
         if found == (expected[0], self.state_dim, self.input_dim):

@@ -12,7 +12,7 @@ from .._base._random import check_seed, seeded_torch
 from ..data._form import Form, follows
 from ..data._moments import Moments
 from ..data._psi import feature_count, is_trainable
-from ..data._transitions import Transitions
+from ..data._transitions import Transitions, count_disturbances
 from ._correlation import fleet_correlation_time
 from ._dynamics import SharedDynamics, in_order, moments_of, padded
 from ._find_form import find_form
@@ -45,7 +45,8 @@ def fit(
 
     Args:
         data: a fleet's rows or moments, or a list of fleets whose agents are taken in order. A
-            list needs no padding, so use it when lengths differ greatly.
+            list needs no padding, so use it when lengths differ greatly. Their disturbances
+            are fitted as inputs, and counted in `model.disturbances`.
         rank: of the basis. None finds it, and also whether there are several families, each
             with a basis of its own. Φ then spans them all.
         features: the map ψ, or a name that `--features` knows. If it has trainable parameters,
@@ -65,6 +66,7 @@ def fit(
     if len(sizes := {(part.state_dim, part.input_dim) for part in parts}) > 1:
         raise ValueError(f"data: expected the same (states, inputs), found {sorted(sizes)}")
     (dims,), horizon = sizes, whole_number("horizon", horizon)
+    disturbances = count_disturbances(parts)
     check_seed(seed)
     if isinstance(features, str):
         one_of("features", features, get_args(FeatureName))
@@ -80,7 +82,7 @@ def fit(
             "whose processes would each choose otherwise from their own rows"
         )
     form = find_form(parts, features, delays, feedthrough)
-    check_agreement(group, **form._asdict(), horizon=horizon)
+    check_agreement(group, **form._asdict(), horizon=horizon, disturbances=disturbances)
     parts = [form.rows(part) for part in parts]
     if any(form) or horizon > 1:
         usable = (follows(part) if horizon > 1 else part.mask for part in parts)
@@ -140,9 +142,12 @@ def fit_form(
         sums = moments()
     if horizon > 1:
         found = fit_runs(Rows.of(parts, dx), features, form.window, rank, horizon, group)
-        return as_model(*found, du, features, form)
-    family, posterior = learn(sums, rank, group=group, thorough=True, order=order)
-    return as_model(family, posterior.weights, posterior.shared, du, features, form)
+        model = as_model(*found, du, features, form)
+    else:
+        family, posterior = learn(sums, rank, group=group, thorough=True, order=order)
+        model = as_model(family, posterior.weights, posterior.shared, du, features, form)
+    model.disturbances = parts[0].disturbances
+    return model
 
 
 def as_model(

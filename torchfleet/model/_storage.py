@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 from .. import features as maps
-from .._base._checks import check_finite
+from .._base._checks import check_finite, whole_number
 from .._base._files import write_atomically
 from .._base._formats import check_stamp, stamp
 from .._base._limits import MAX_NUMBERS
@@ -19,7 +19,8 @@ from ..data._window import Windowed
 from ._dynamics import SharedDynamics
 from ._packing import pack, unpack
 
-# 2 had no `form` or `correlation_time`, and 1 no `centre` or `parts`: they load with defaults.
+# 2 had no `form`, `correlation_time` or `disturbances`, and 1 no `centre` or `parts`: they load
+# with defaults.
 VERSION = 3
 _SIZES = ("state_dim", "input_dim", "rank", "agents")
 _ARGUMENTS = {
@@ -43,6 +44,7 @@ def save(model: SharedDynamics, path: str | os.PathLike[str]) -> None:
         state |= model.features.state_dict(prefix="features.")
     for name, value in (*tensors.items(), ("residual", model.residual)):
         check_finite(f"model.{name}", value, per_agent=name in ("theta", "residual"))
+    disturbances = whole_number("model.disturbances", model.disturbances, 0, model.input_dim - 1)
     content = {
         **stamp("model", VERSION),
         "sizes": {name: getattr(model, name) for name in _SIZES},
@@ -52,6 +54,7 @@ def save(model: SharedDynamics, path: str | os.PathLike[str]) -> None:
         "features": _describe(model),
         "spread": model._family,
         "correlation_time": model._correlation_time,
+        "disturbances": disturbances,
     }
     write_file(path, pack(content))
 
@@ -71,6 +74,9 @@ def load(path: str | os.PathLike[str], features: nn.Module | None = None) -> Sha
         sizes = {size: content["sizes"][size] for size in _SIZES}
         form = Form(**content.get("form", {}))
         lasts = float(content.get("correlation_time", 1))
+        disturbances = whole_number(
+            f"{name}: disturbances", content.get("disturbances", 0), 0, sizes["input_dim"] - 1
+        )
         dtype, frozen, family = state["phi"].dtype, content["frozen"], content["spread"]
         if described is not None and described["arguments"] is not None and features is None:
             _ARGUMENTS[described["name"]]  # only these classes may be named
@@ -97,6 +103,7 @@ def load(path: str | os.PathLike[str], features: nn.Module | None = None) -> Sha
     for parameter_name, parameter in model.named_parameters():
         parameter.requires_grad_(parameter_name not in frozen)
     model._form, model._family, model._correlation_time = form, family, lasts
+    model.disturbances = disturbances
     return model.eval()
 
 

@@ -117,7 +117,7 @@ def _series(columns: dict[str, np.ndarray], usable: np.ndarray, options: LogOpti
     def stack(names: Iterable[str]) -> np.ndarray:
         return np.ascontiguousarray(np.array([columns[name] for name in names]).T)
 
-    return Series(stack(options.states), stack(options.inputs), usable)
+    return Series(stack(options.states), stack(options.all_inputs), usable)
 
 
 def _evenly(

@@ -66,10 +66,12 @@ def clean(log: Log, options: LogOptions) -> Cleaned:
         tuple(map(str, options.inputs)),
         options.delays,
         wraps,
+        tuple(map(str, options.disturbances)),
     )
     if not report.transitions:
         found = str(report).removeprefix(f"{printable(report.file)}: ")
         raise ValueError(f"expected at least one usable transition, found {found}")
     transitions = series.transitions()
+    transitions.disturbances = len(options.disturbances)
     transitions.report = Report([report])
     return Cleaned(transitions, rate, units)

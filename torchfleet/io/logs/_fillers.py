@@ -37,7 +37,7 @@ def remove_fillers(streams: list[Stream], options: LogOptions, notes: list[str])
         for value, rest in _suspects(values, state):
             rows = values == value
             if state:
-                inputs = list(options.inputs)
+                inputs = list(options.all_inputs)
                 found = _state_filler(value, rows, rest) and (
                     abs(value) >= _HUGE
                     or not _commanded(rows, at_times_of(stream, inputs, streams))

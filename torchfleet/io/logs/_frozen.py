@@ -27,7 +27,7 @@ def remove_frozen(streams: list[Stream], options: LogOptions, notes: list[str]) 
         }
         if not suspects:
             continue
-        x, u = (at_times_of(stream, list(n), streams) for n in (options.states, options.inputs))
+        x, u = (at_times_of(stream, list(n), streams) for n in (options.states, options.all_inputs))
         if max(np.fmax.reduce(abs(part), None) for part in (x, u)) > 1e100:
             continue
         broken = _broken(stream)

@@ -39,6 +39,7 @@ class LogOptions:
     angles: tuple[str, ...] = ()
     missing: tuple[float, ...] = ()
     screen: bool = True
+    disturbances: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         self._check_columns()
@@ -47,8 +48,13 @@ class LogOptions:
         self._check_shape()
 
     @property
+    def all_inputs(self) -> tuple[str, ...]:
+        """`[d; u]`: disturbances are read and cleaned as inputs."""
+        return (*self.disturbances, *self.inputs)
+
+    @property
     def signals(self) -> tuple[str, ...]:
-        return (*self.states, *self.inputs)
+        return (*self.states, *self.all_inputs)
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -59,7 +65,7 @@ class LogOptions:
     def state_names(self) -> list[str]:
         """A name for each entry of the state, delayed ones included."""
         lags = range(1, self.delays + 1)
-        groups = (self.states, self.inputs)
+        groups = (self.states, self.all_inputs)
         past = [f"{name}[t-{lag}]" for group in groups for lag in lags for name in group]
         return [*self.states, *past]
 
@@ -67,15 +73,19 @@ class LogOptions:
         for argument, names in (("states", self.states), ("inputs", self.inputs)):
             if not 1 <= len(names) <= MAX_DIM:
                 raise ValueError(f"{argument}: expected 1 to {MAX_DIM} names, found {len(names)}")
+        if len(self.all_inputs) > MAX_DIM:
+            raise ValueError(
+                f"disturbances, inputs: expected at most {MAX_DIM} names together, found "
+                f"{len(self.all_inputs)}"
+            )
         for argument, name in (("time", self.time), ("agent", self.agent)):
             if name is not None and not _is_name(name):
                 raise ValueError(f"{argument}: expected a column name or None, found {name!r}")
         for name in self.columns:
             if self.columns.count(name) > 1:
-                raise ValueError(
-                    f"states, inputs, time, agent: expected each column once, found {name!r} twice"
-                )
-        room = (MAX_DIM - len(self.states)) // (len(self.states) + len(self.inputs))
+                where = "states, inputs, time, agent" + ", disturbances" * bool(self.disturbances)
+                raise ValueError(f"{where}: expected each column once, found {name!r} twice")
+        room = (MAX_DIM - len(self.states)) // len(self.signals)
         whole_number(f"delays (a state has at most {MAX_DIM} entries)", self.delays, 0, room)
 
     def _check_time(self) -> None:

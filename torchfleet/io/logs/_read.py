@@ -59,6 +59,7 @@ def read_logs(
     angles: _Column | Sequence[_Column] = (),
     missing: float | Sequence[float] = (),
     screen: bool = True,
+    disturbances: _Column | Sequence[_Column] = (),
 ) -> Transitions:
     """One agent for each log, with a transition for each pair of neighbouring rows.
 
@@ -89,9 +90,11 @@ def read_logs(
         angles: the states and inputs that wrap, in radians or degrees. They are unwrapped.
         missing: values that stand for no reading.
         screen: look for fillers, frozen stretches, and several machines in one table.
+        disturbances: columns that act on the plant but cannot be steered. They are named and
+            cleaned as inputs are, and come before them in `u`.
 
     Returns:
-        `x` (H, T, dx), `u` (H, T, du), `x_next` and `mask`, padded to the longest log.
+        `x` (H, T, dx), `u` (H, T, nd + du), `x_next` and `mask`, padded to the longest log.
     """
     options = LogOptions(
         column_names("states", states),
@@ -111,12 +114,13 @@ def read_logs(
         angles=column_names("angles", angles),
         missing=several(missing),
         screen=screen,
+        disturbances=column_names("disturbances", disturbances),
     )
     logs = read_each_log(source, options)
     longest = max(log.mask.shape[1] for log in logs)
-    width = 2 * len(options.state_names) + len(options.inputs)
+    width = 2 * len(options.state_names) + len(options.all_inputs)
     check_numbers("source (logs are padded to the longest)", len(logs), longest, width)
-    data = Transitions._trusted(
+    data = logs[0]._like(
         *(
             pad_sequence([getattr(log, name)[0] for log in logs], batch_first=True)
             for name in ("x", "u", "x_next", "mask")

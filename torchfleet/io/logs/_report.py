@@ -17,6 +17,7 @@ class LogReport:
         states, inputs: the names of the measured columns, without delayed copies.
         delays: how many past steps the state holds.
         wraps: the columns that seem to wrap, and were not named as angles.
+        disturbances: the names of the columns that come before the inputs in `u`.
     """
 
     file: str
@@ -29,6 +30,7 @@ class LogReport:
     inputs: tuple[str, ...] = ()
     delays: int = 0
     wraps: tuple[str, ...] = ()
+    disturbances: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         parts = [f"{self.transitions:,} transitions from {self.rows:,} rows"]

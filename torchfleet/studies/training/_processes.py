@@ -67,7 +67,7 @@ def whole_model(model: SharedDynamics, group: Group) -> SharedDynamics:
         state[name] = fleet_sum(group, padded)
     whole = SharedDynamics(model.state_dim, model.input_dim, model.rank, agents, model.features)
     whole.load_state_dict(state)
-    whole._family = model._family
+    whole._family, whole.disturbances = model._family, model.disturbances
     return whole.eval()
 
 
