@@ -30,6 +30,8 @@ class Fit:
     """The columns that make up the state: names, topic.field, name[0], or positions from 1."""
     inputs: Annotated[tuple[str, ...], tyro.conf.arg(metavar="NAME...")]
     """The columns that make up the input."""
+    disturbances: Annotated[tuple[str, ...], tyro.conf.arg(metavar="NAME...")] = ()
+    """The columns that act on the plant but cannot be steered, such as outdoor temperature."""
     time: Annotated[str | None, tyro.conf.arg(metavar="NAME")] = None
     """The time column, which shows gaps and the sample rate. Topics need none."""
     agent: Annotated[str | None, tyro.conf.arg(metavar="NAME")] = None
@@ -108,6 +110,7 @@ def _log_options(settings: Fit) -> LogOptions:
     given = {field.name: getattr(settings, field.name) for field in fields(LogOptions)}
     given["states"] = column_names("--states", settings.states)
     given["inputs"] = column_names("--inputs", settings.inputs)
+    given["disturbances"] = column_names("--disturbances", settings.disturbances)
     given["angles"] = column_names("--angles", settings.angles)
     if settings.delays == "auto" or settings.feedthrough != "no":  # `evaluate` finds and adds them
         given["delays"] = 0

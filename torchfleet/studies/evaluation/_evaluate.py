@@ -67,7 +67,9 @@ class Evaluation:
             common: dict[str, Any] = {n: arrays.pop(n) for n in "QR" if arrays[n].ndim == 2}
             if summary["period"] is not None:
                 common["period"] = summary["period"]
-            texts = {key: summary[key] for key in ("states", "inputs")}
+            texts = {
+                key: summary[key] for key in ("states", "inputs", "disturbances") if summary[key]
+            }
             texts["logs"] = [log["name"] for log in summary["logs"]]
             write_gains(folder, arrays, common, texts)
         write_figure(folder / "prediction.png", self.figure())
@@ -99,6 +101,7 @@ def evaluate(
         horizon: the steps in a held-out block, and so in the many-step error.
         Q, R: the costs of the measured states and of the inputs, each a number, a diagonal, or a
             matrix for all logs or for each. Either turns on the gains, and the other is then 1.
+            Disturbances are not steered, so R leaves them out.
         rank: of the basis; None finds it.
         delays: how many past states and inputs to add to the state, as `read_logs` does.
             `"auto"` finds the number.
@@ -123,7 +126,8 @@ def evaluate(
             f"delays: expected 0, and no feedthrough, for logs that were read with {read} already, "
             f"found {delays!r} and {feedthrough!r}"
         )
-    agents, (dx, du), size = len(logs.each), logs.dims, len(logs.state_names)
+    agents, size = len(logs.each), len(logs.state_names)
+    dx, nd, du = len(logs.states), len(logs.disturbances), len(logs.inputs)
     costs = None
     if Q is not None or R is not None:
         costs = cost("Q", Q, agents, dx, size), cost("R", R, agents, du)
@@ -151,5 +155,7 @@ def evaluate(
     excited = [[name not in log["unexcited"] for name in logs.inputs] for log in entries]
     arrays["excited"] = torch.tensor(excited)
     arrays["trusted"] = torch.tensor([log["trusted"] for log in entries])
-    arrays["A_se"], arrays["B_se"] = errors.split([size, du], 2)
+    arrays["A_se"], arrays["G_se"], arrays["B_se"] = errors.split([size, nd, du], 2)
+    if not nd:
+        del arrays["G"], arrays["G_se"]
     return Evaluation(result, splits, None if costs is None else arrays)

@@ -24,7 +24,8 @@ def cost(name: str, value: ArrayLike | None, agents: int, *sizes: int) -> Tensor
 
 def even_costs(sample: list[Transitions], measured: int) -> tuple[Tensor, Tensor]:
     """Q and R under which every column's spread in the logs costs the same."""
-    rows = torch.cat([torch.cat([part.x[0, :, :measured], part.u[0]], 1) for part in sample])
+    nd = sample[0].disturbances
+    rows = torch.cat([torch.cat([p.x[0, :, :measured], p.u[0, :, nd:]], 1) for p in sample])
     variance = (rows - rows[0]).var(0, correction=0)
     weights = 1 / torch.where(variance > 0, variance, 1)
     return weights[:measured].diag(), weights[measured:].diag()
@@ -32,13 +33,15 @@ def even_costs(sample: list[Transitions], measured: int) -> tuple[Tensor, Tensor
 
 def gains(model: SharedDynamics, Q: Tensor, R: Tensor) -> dict[str, Tensor]:
     """The arrays of the gains files. States beyond those of `Q` are delayed, and cost nothing."""
-    A, B = model.matrices()
+    A, both = model.matrices()
+    G, B = both.tensor_split([model.disturbances], 2)
     Q = pad(Q, (0, model.state_dim - Q.shape[-1]) * 2)
     solution = lqr(A, B, Q, R, throw=False)
     return {
         "A": A,
         "B": B,
-        "c": model(torch.zeros_like(A[..., 0]), torch.zeros_like(B[:, 0])),
+        "G": G,
+        "c": model(torch.zeros_like(A[..., 0]), torch.zeros_like(both[:, 0])),
         "K": torch.where(solution.ok[:, None, None], solution.K, torch.nan),
         "ok": solution.ok,
         "Q": Q,

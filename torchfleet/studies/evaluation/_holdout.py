@@ -31,7 +31,7 @@ class Split:
     def rows(self, index: Tensor) -> Transitions:
         log = self.log
         parts = (log.x, log.u, log.x_next, log.mask)
-        return Transitions._trusted(*(part[0].index_select(0, index)[None] for part in parts))
+        return log._like(*(part[0].index_select(0, index)[None] for part in parts))
 
 
 def hold_out(log: Transitions, horizon: int, delays: int) -> Split:

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from ...data._form import Form
-from ...data._transitions import Transitions
+from ...data._transitions import Transitions, count_disturbances
 from ...io.logs._report import printable
 
 _MAX_OFFSET = 30_000
@@ -25,6 +25,7 @@ class Logs:
         each: one agent's rows for each log, without padding.
         about: each log's first fields in the summary.
         states, inputs: the names of what is measured and applied.
+        disturbances: the names of what acts but cannot be steered.
         wraps: for each log, the columns that seem to wrap.
         form: what of the past the state holds.
         period: seconds a step.
@@ -34,18 +35,25 @@ class Logs:
     about: list[dict[str, Any]]
     states: list[str]
     inputs: list[str]
+    disturbances: list[str]
     wraps: list[tuple[str, ...]]
     form: Form
     period: float | None
 
     @property
+    def all_inputs(self) -> list[str]:
+        """The names of a model's inputs, `[d; u]`."""
+        return [*self.disturbances, *self.inputs]
+
+    @property
     def dims(self) -> tuple[int, int]:
-        return len(self.states), len(self.inputs)
+        return len(self.states), len(self.all_inputs)
 
     @property
     def state_names(self) -> list[str]:
         lags = [f"[t-{lag}]" for lag in range(1, self.form.delays + 1)]
-        groups = (self.states, ["", *lags]), (self.inputs, ["[t]"] * self.form.feedthrough + lags)
+        now = ["[t]"] * self.form.feedthrough
+        groups = (self.states, ["", *lags]), (self.all_inputs, now + lags)
         return [name + lag for names, ends in groups for lag in ends for name in names]
 
 
@@ -59,6 +67,7 @@ def gather(data: Transitions | Sequence[Transitions], period: float | None) -> L
     sizes = {(part.state_dim, part.input_dim) for part in parts}
     if len(sizes) > 1:
         raise ValueError(f"data: expected one number of states and inputs, found {sorted(sizes)}")
+    nd = count_disturbances(parts)
     each = [_trimmed(part, h) for part in parts for h in range(len(part))]
     reports = [report for part in parts for report in part.report or [None] * len(part)]
     if not each:
@@ -76,18 +85,20 @@ def gather(data: Transitions | Sequence[Transitions], period: float | None) -> L
         raise ValueError(f"data: expected logs read with the same delays, found {sorted(lags)}")
     ((dx, du),) = sizes
     states = list(known[0].states) if known else [f"x{i}" for i in range(dx)]
-    inputs = list(known[0].inputs) if known else [f"u{i}" for i in range(du)]
+    inputs = list(known[0].inputs) if known else [f"u{i}" for i in range(du - nd)]
+    disturbances = list(known[0].disturbances) if known else [f"d{i}" for i in range(nd)]
     periods = sorted(filter(None, map(_step, known)))
     period = period or (periods[len(periods) // 2] if periods else None)
     wraps = [report.wraps if report else () for report in reports]
-    return Logs(each, about, states, inputs, wraps, Form(max(lags, default=0)), period)
+    form = Form(max(lags, default=0))
+    return Logs(each, about, states, inputs, disturbances, wraps, form, period)
 
 
 def check_offsets(sample: list[Transitions], logs: Logs) -> None:
     """Sums of squares lose a column's variation when it is tiny beside the column's level."""
     rows = torch.cat([torch.cat([part.x[0], part.u[0]], 1) for part in sample])
     spreads, means = torch.std_mean(rows, 0, correction=0)
-    names = [*logs.state_names, *logs.inputs]
+    names = [*logs.state_names, *logs.all_inputs]
     for name, spread, mean in zip(names, spreads.tolist(), means.tolist(), strict=True):
         if _MAX_OFFSET * spread < abs(mean) < 1e12 * spread:  # beyond that, it is a constant
             raise ValueError(
@@ -106,7 +117,7 @@ def _trimmed(data: Transitions, h: int) -> Transitions:
     counted = data.mask[h].nonzero()
     end = int(counted[-1]) + 1 if len(counted) else 0
     parts = (data.x, data.u, data.x_next, data.mask)
-    return Transitions._trusted(*(part[h : h + 1, :end].detach().cpu() for part in parts))
+    return data._like(*(part[h : h + 1, :end].detach().cpu() for part in parts))
 
 
 def _about(log: Transitions, report: Any, name: str) -> dict[str, Any]:

@@ -78,6 +78,8 @@ def _opening(summary: dict[str, Any]) -> str:
         f"{len(logs):,} log{'s' * (len(logs) > 1)}{rate}: {summary['transitions']:,} transitions, "
         f"{summary['held_out']:,} of them held out. {rank}."
     ]
+    if names := summary["disturbances"]:
+        lines.append(printable(f"Disturbances, which no gain steers: {', '.join(names)}."))
     if delays := summary["delays"]:
         lines.append(f"The state holds {delays} past step{'s' * (delays > 1)}.")
     if summary["feedthrough"]:
@@ -126,17 +128,24 @@ def _per_log(summary: dict[str, Any], reach: str) -> str:
 
 
 def _excitation(summary: dict[str, Any]) -> str:
+    lines = ["Every input is excited in every log."]
+    if inputs := _unexcited(summary, summary["inputs"]):
+        lines = ["Inputs never excited, so that those logs cannot show what they do:", *inputs]
+    if disturbances := _unexcited(summary, summary["disturbances"]):
+        lines += ["Disturbances whose effect some logs cannot show, which no verdict counts:"]
+    return "\n".join(lines + disturbances)
+
+
+def _unexcited(summary: dict[str, Any], names: list[str]) -> list[str]:
     lines = []
-    for name in summary["inputs"]:
+    for name in names:
         causes = Counter(
             log["unexcited"][name] for log in summary["logs"] if name in log["unexcited"]
         )
         if causes:
             where = " and ".join(f"{cause} in {count:,}" for cause, count in causes.items())
             lines.append(printable(f"  {name}: {where} of {len(summary['logs']):,} logs"))
-    if not lines:
-        return "Every input is excited in every log."
-    return "\n".join(["Inputs never excited, so that those logs cannot show what they do:", *lines])
+    return lines
 
 
 def _verdicts(logs: list[dict[str, Any]], shown: int) -> list[str]:

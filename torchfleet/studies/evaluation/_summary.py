@@ -94,7 +94,7 @@ def fit_and_judge(
             "misfit": reasons[h],
             "unexcited": {
                 name: "constant" if constant[h, j] else "dependent on other columns"
-                for j, name in enumerate(logs.inputs)
+                for j, name in enumerate(logs.all_inputs)
                 if constant[h, j] or dependent[h, j]
             },
             "gain_ok": None,
@@ -105,6 +105,7 @@ def fit_and_judge(
         **stamp("fit-summary", FORMAT_VERSION),
         "states": logs.state_names,
         "inputs": list(logs.inputs),
+        "disturbances": list(logs.disturbances),
         "period": logs.period,
         "delays": logs.form.delays,
         "feedthrough": logs.form.feedthrough,

@@ -92,7 +92,7 @@ class Beliefs:
         def errors(draws: int) -> Tensor:
             return noise @ normal(0, "plants", draws, dx, root.shape[1]) @ (root.T @ onto)
 
-        return Plant(table.size[y, None] * weights @ onto, window, du), errors
+        return Plant(table.size[y, None] * weights @ onto, window, du, len(table.d)), errors
 
     def _window(self, used: Tensor) -> Window:
         """The shortest that holds the model's state and the columns `used`."""

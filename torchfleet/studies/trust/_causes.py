@@ -13,8 +13,8 @@ REMEDIES = {
     "--period.",
     "hidden state": f"Add the missing state, such as a speed or an actuator's position. Or "
     f"{_DELAYS.lower()}.",
-    "unlogged load": "Log the load and add it to the inputs, or record again while it is steady, "
-    "with inputs that do not follow it.",
+    "unlogged load": "Log the load and name it in --disturbances, or record again while it is "
+    "steady, with inputs that do not follow it.",
     "same row": "Fit again with --feedthrough yes. That also mends a logger that writes the input "
     "that led to a row.",
     "diverges": "Fit again with --fit-horizon 50 or more, so that free runs are fitted, or with "

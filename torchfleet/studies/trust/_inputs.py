@@ -1,4 +1,4 @@
-"""Inputs that cannot show what a plant does."""
+"""Inputs that cannot show what a plant does. Only steered ones count: no one can excite others."""
 
 import torch
 from torch import Tensor
@@ -18,7 +18,7 @@ def beside_a_sine(log: Transitions) -> Tensor:
     """
     depth = history(log)[0]
     end = int(depth.argmax()) + 1
-    u = log.u[0, end - int(depth.max()) - 1 : end]
+    u = log.u[0, end - int(depth.max()) - 1 : end, log.disturbances :]
     u = u[:: 1 + len(u) // _LONGEST].T  # a sine that is sampled more slowly is still one
     u, rows = u - u.mean(1, keepdim=True), u.shape[1]
     total, steps = u.square().sum(1), torch.arange(rows).to(u)
@@ -40,7 +40,7 @@ def beside_a_sine(log: Transitions) -> Tensor:
 
 def own_share(table: Table, beside: Tensor) -> Tensor:
     """(du,) the share of each input's variance that other inputs and `beside` do not explain."""
-    left = table.nothing.adding(beside).left[table.u][:, table.u]
+    left = table.nothing.adding(torch.cat([beside, table.d])).left[table.steered][:, table.steered]
     values, vectors = torch.linalg.eigh(left)
     return 1 / (vectors.square() / values.clamp(min=1e-14)).sum(1)
 
@@ -49,8 +49,9 @@ def jumps_along(table: Table) -> bool:
     """Whether the inputs jump from row to row, and a measurement jumps with them."""
     whole, size = table.nothing.left, table.size
     sums = whole * size * size[:, None]
-    new, old = torch.cat([table.next_u, table.next_x]), torch.cat([table.u, table.x])
+    u = table.steered
+    new, old = torch.cat([table.next_steered, table.next_x]), torch.cat([u, table.x])
     steps = sums[new][:, new] + sums[old][:, old] - sums[new][:, old] - sums[old][:, new]
-    du, variances = len(table.u), steps.diagonal()
+    du, variances = len(u), steps.diagonal()
     linked = steps[:du, du:].square() > 0.9 * variances[:du, None] * variances[du:]
-    return bool((linked.any(1) & (variances[:du] > 2 * size[table.u] ** 2)).any())
+    return bool((linked.any(1) & (variances[:du] > 2 * size[u] ** 2)).any())

@@ -1,7 +1,7 @@
 """Try a gain on the plants that a log leaves possible."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -19,11 +19,15 @@ _STEPS, _FADING = 200, 0.99  # of an impulse response
 
 @dataclass(frozen=True)
 class Plant:
-    """`x⁺ = rows @ [state; u]` for the measurement, on the state of `window`."""
+    """`x⁺ = rows @ [state; u]` for the measurement, on the state of `window`.
+
+    The first `disturbances` of the `du` inputs cannot be steered, so `matrices` leaves them out.
+    """
 
     rows: Tensor
     window: Window
     du: int
+    disturbances: int = 0
 
     @property
     def dx(self) -> int:
@@ -32,7 +36,7 @@ class Plant:
     def matrices(self) -> tuple[Tensor, Tensor]:
         shift = self.window.shift(self.dx, self.du, self.rows)
         both = torch.cat([self.rows, shift.expand(*self.rows.shape[:-2], -1, -1)], -2)
-        return both[..., : -self.du], both[..., -self.du :]
+        return both[..., : -self.du], both[..., self.disturbances - self.du :]
 
 
 @dataclass(frozen=True)
@@ -79,7 +83,7 @@ class Law:
 
         def wrong(draws: int, scale: float) -> float:
             error = scale * errors(draws // 2)
-            drawn = Plant(plant.rows + torch.cat([error, -error]), plant.window, plant.du)
+            drawn = replace(plant, rows=plant.rows + torch.cat([error, -error]))
             return float((self.excess(drawn) > _WRONG).double().mean())
 
         share = wrong(SCOUTS, _FAR) and wrong(DRAWS, 1)

@@ -64,7 +64,8 @@ def same_row(table: Table, best: Regression) -> bool:
 
     Feedback ties the two as well, but then earlier measurements help to foretell the input.
     """
-    x, u, next_x, next_u = table.x, table.u, table.next_x, table.next_u
+    # A disturbance moves on between rows, so its next value may well matter.
+    x, d, u, next_x, next_u = table.x, table.d, table.steered, table.next_x, table.next_steered
     if not table.model.shows(next_u, next_x, CHANCE**2):
         return False
     evidence = _worth(table, table.model, next_u)
@@ -73,7 +74,7 @@ def same_row(table: Table, best: Regression) -> bool:
         return False
     weights = table.solve(torch.cat([table.features, next_u]))[0]
     direct = weights[:, -len(u) :].norm()
-    if direct < 0.2 * table.solve(torch.cat([x, u]))[0][:, len(x) :].norm():
+    if direct < 0.2 * table.solve(torch.cat([x, d, u]))[0][:, -len(u) :].norm():
         return False
     free, lacking = bool(own_share(table, x).min() > TIED), best is not table.model
     # The past may be needed only because it foretells the next input.
@@ -83,12 +84,15 @@ def same_row(table: Table, best: Regression) -> bool:
     if free and past > 0.3 * evidence and rest < 0.1 * past:
         return True
     # A logger that writes each input a row late leaves the row before no effect of its own.
-    shifted = table.nothing.adding(torch.cat([x, next_u]))
+    shifted = table.nothing.adding(torch.cat([x, d, next_u]))
     needed, freedom = shifted.gain(u, next_x)
-    unlike_feedback = table.nothing.adding(torch.cat([next_x, u])).gain(x, next_u)[0]
+    unlike_feedback = table.nothing.adding(torch.cat([next_x, table.u, table.next_d])).gain(
+        x, next_u
+    )[0]
     if unlike_feedback > max(10 * (needed - freedom), price(freedom, CHANCE**2)):
         return True
-    if table.nothing.adding(torch.cat([u, table.past_u[:16].flatten()])).shows(x, next_u, 0.01):
+    inputs = table.nothing.adding(torch.cat([table.u, table.past_u[:16].flatten()]))
+    if inputs.shows(x, next_u, 0.01):
         return False
     # Tight feedback looks the same, but it holds no input and leaves the model nothing to lack.
     return free or lacking or table.held
@@ -109,7 +113,7 @@ def followed_load(table: Table, best: Regression, least: float = _NEARLY) -> boo
     others = max(_worth(table, base, columns) for columns in (best.used, table.next_u))
     if _worth(table, base, around) < least * others:
         return False
-    inputs = slice(len(table.x), len(base.used))
+    inputs = slice(len(table.x) + len(table.d), len(base.used))
     slow, quick = (table.solve(c)[0][:, inputs] for c in (base.used, base.adding(around).used))
     return bool((slow - quick).norm() > 0.3 * quick.norm())
 
@@ -133,8 +137,9 @@ def lack(table: Table, best: Regression) -> Doubt:
     late = _select(base, past.flatten(), y, 2 * past.shape[1], price(len(y), _SUSPECTED))
     chosen, loaded = late.used[len(base.used) :], _cancels(table, best)
     if len(chosen) and not loaded and _worth(table, base, chosen) >= _NEARLY * whole:
-        rows = 1 + int((past == chosen[0]).nonzero()[0, 0])
-        return Doubt("dead time", f"an input acts {rows} row{'s' * (rows > 1)} late")
+        lag, column = (past == chosen[0]).nonzero()[0].tolist()
+        rows, what = 1 + lag, "a disturbance" if column < len(table.d) else "an input"
+        return Doubt("dead time", f"{what} acts {rows} row{'s' * (rows > 1)} late")
     if _averages_readings(table):
         return Doubt("sensor noise", "the readings are noisy, and the model takes that for motion")
     by_inputs = _worth(table, base, table.earlier_u.flatten())

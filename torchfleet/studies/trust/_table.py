@@ -91,9 +91,10 @@ class Table:
         features: ψ of the state and the input.
         window: the state of `longest`, which begins with the measurement `x`.
         u, next_u, next_x: the row's input; the next row's input and measurement.
+        d, steered, next_d, next_steered: the two parts of `u` and of `next_u`.
         before, after: means of the inputs on either side of the row.
         powers: squares and cubes of `[x; u]`.
-        held: whether the inputs mostly stay as they are from row to row.
+        held: whether the steered inputs mostly stay as they are from row to row.
         size: every column's standard deviation.
     """
 
@@ -101,7 +102,7 @@ class Table:
         self, log: Transitions, dx: int, features: nn.Module | None, longest: Window
     ) -> None:
         du, counted = log.input_dim, log.mask[0].nonzero()[:, 0]
-        self.dims, self.longest = (dx, du), longest
+        self.dims, self.longest, nd = (dx, du), longest, log.disturbances
         # Lags reach across gaps: whatever came earlier is a fair test of a right model.
         both = torch.cat([log.x[0, :, :dx], log.u[0]], 1)
         both = both if len(counted) == len(both) else both[counted]
@@ -114,7 +115,7 @@ class Table:
             taken = values.index_select(0, back.clamp_(0, len(values) - 1).flatten())
             return taken.view(len(at), -1)
 
-        self.held = bool((u[1:] == u[:-1]).double().mean() > 0.4)
+        self.held = bool((u[1:, nd:] == u[:-1, nd:]).double().mean() > 0.4)
         sums = torch.cat([u[:1] * 0, u.cumsum(0)])
 
         def mean(first: int, last: int) -> Tensor:
@@ -142,6 +143,8 @@ class Table:
         places = torch.arange(len(gram)).split([group.shape[1] for group in groups])
         self.features, self.window, self.u, self.next_u = places[:4]
         self.before, self.after, self.powers, self.next_x = places[4:]
+        self.d, self.steered = self.u[:nd], self.u[nd:]
+        self.next_d, self.next_steered = self.next_u[:nd], self.next_u[nd:]
         self.x, self.rows = self.window[:dx], len(at)
         self.nothing = Regression(correlations, self.x[:0], len(at) - 1)
         self.model = self.nothing.adding(self.features)

@@ -8,7 +8,6 @@ from torch import Tensor
 from ...data._form import history
 from ...data._moments import Moments
 from ...data._psi import jacobian
-from ...data._transitions import Transitions
 from ...data._window import Window
 from ...model._dynamics import SharedDynamics
 from ...model._find_form import has_feedthrough
@@ -43,14 +42,14 @@ def judge(
     gains: dict[str, Tensor],
     divergence: list[Divergence],
 ) -> tuple[list[Doubt | None], Tensor]:
-    """Why not to trust each log's `gains`, or None; and the standard errors of each `[A B]`."""
+    """Why not to trust each log's `gains`, or None; and the standard errors of each `[A G B]`."""
     (dx, du), agents, size = logs.dims, len(logs.each), model.state_dim
     longest = longest_window(dx, du, sum(logs.form), int(moments.count.median()))
     slopes = torch.eye(size + du, dtype=torch.float64)
     if model.features is not None:
         slopes = jacobian(model.features, slopes[:1] * 0, size)[1][0]
     posterior = _posterior(model, moments.newest(dx))
-    fitted = torch.cat([gains["A"], gains["B"]], 2)[:, :dx]
+    fitted = torch.cat([gains["A"], gains["G"], gains["B"]], 2)[:, :dx]
     weights = model.weights()[:, :dx]
     Q, R = (gains[name].expand(agents, -1, -1) for name in "QR")
 
@@ -65,7 +64,7 @@ def judge(
         y = own.next_x
         noises = own.model.noise(y) * own.size[y] * own.size[y, None], own.size[y].square().diag()
         law = Law(gains["K"][h], Q[h], R[h], logs.form.window, torch.stack(noises))
-        plant = Plant(fitted[h], logs.form.window, du)
+        plant = Plant(fitted[h], logs.form.window, du, model.disturbances)
         beliefs = Beliefs(own, weights[h], plant, slopes, posterior[h : h + 1])
         sine = beside_a_sine(logs.each[h])
         doubt = _unfit(logs, h, beliefs, sine) or _refuted(logs, beliefs, law, sine, suspected)
@@ -89,7 +88,7 @@ def _posterior(model: SharedDynamics, moments: Moments) -> Posterior:
 def _within_row(logs: Logs, h: int) -> bool:
     """The test of `feedthrough="auto"`, which unlike `same_row` allows for hidden states."""
     log, dx = logs.each[h], logs.dims[0]
-    rows = Transitions._trusted(log.x[..., :dx], log.u, log.x_next[..., :dx], log.mask)
+    rows = log._like(log.x[..., :dx], log.u, log.x_next[..., :dx], log.mask)
     return not logs.form.feedthrough and bool(has_feedthrough([rows]))
 
 
@@ -98,7 +97,7 @@ def _diverges_wrongly(
 ) -> bool:
     """Whether divergence is the plainest fault. Feedback may have held a plant that is unstable."""
     inputs = table.nothing.adding(torch.cat([table.u, table.past_u[:16].flatten()]))
-    if not inputs.shows(torch.cat([table.x, table.next_x]), table.next_u, CHANCE):
+    if not inputs.shows(torch.cat([table.x, table.next_x]), table.next_steered, CHANCE):
         return doubt is None or doubt.cause in _VAGUE
     log, A = logs.each[h], model.weights()[h]
     if model.features is not None:
@@ -120,7 +119,7 @@ def _unfit(logs: Logs, h: int, beliefs: Beliefs, sine: Tensor) -> Doubt | None:
         if leap.wraps:
             return Doubt("wrap", f"{logs.states[leap.state]!r} jumps by a whole turn")
         return Doubt("glitch", f"{logs.states[leap.state]!r} jumps across its whole range")
-    if (spreads := table.nothing.left.diagonal()[table.u]).min() == 0:
+    if (spreads := table.nothing.left.diagonal()[table.steered]).min() == 0:
         return Doubt("little excitation", f"{_least(logs, spreads)} never changes")
     if sine.min() < PURE:
         if jumps_along(table):
@@ -167,10 +166,9 @@ def _refuted(
 def _uncertain(beliefs: Beliefs, law: Law) -> str:
     """How the rows are too few for the gain, if they are."""
     table, delays = beliefs.table, law.window.inputs
-    states = table.nothing.adding(table.within(Window(delays)))
-    if not states.shows(
-        torch.cat([table.u, table.past_u[:delays].flatten()]), table.next_x, CHANCE
-    ):
+    d, u = torch.cat([table.u[None], table.past_u[:delays]]).tensor_split([len(table.d)], 1)
+    given = table.nothing.adding(torch.cat([table.within(Window(delays)), d.flatten()]))
+    if not given.shows(u.flatten(), table.next_x, CHANCE):
         return "no effect of an input stands out from the noise"
     risk = law.risk(*beliefs.own(table.model))
     if risk and beliefs.borrows:
@@ -184,17 +182,18 @@ def _unexcited(logs: Logs, beliefs: Beliefs, sine: Tensor, sign: str) -> Doubt:
         return Doubt("single sine", f"{_least(logs, sine)} is nearly one sine, and {sign}")
     states, past = (
         table.within(Window(logs.form.delays)),
-        table.past_u[: logs.form.delays].flatten(),
+        torch.cat([table.past_u[: logs.form.delays].flatten(), table.d]),
     )
     unforeseen, left = (
-        table.nothing.adding(columns).left.diagonal()[table.u]
+        table.nothing.adding(columns).left.diagonal()[table.steered]
         for columns in (past, torch.cat([past, states]))
     )
     dictated = (left < PURE * unforeseen) & (unforeseen > EXACTLY)
-    if dictated.any() or table.model.shows(table.next_u, table.next_x, CHANCE):
+    if dictated.any() or table.model.shows(table.next_steered, table.next_x, CHANCE):
         return Doubt("feedback", f"{name} follows the state with too little else, and {sign}")
     if own_share(table, table.x[:0]).min() < TIED:
-        sign = f"{name} moves with other inputs, and {sign}"
+        others = "other inputs" + " or disturbances" * bool(logs.disturbances)
+        sign = f"{name} moves with {others}, and {sign}"
     elif unforeseen.min() < PURE:
         sign = f"{name} is too smooth to tell its delays apart, and {sign}"
     return Doubt("little excitation", sign)
@@ -210,7 +209,7 @@ def _matters(beliefs: Beliefs, law: Law, fit: Regression) -> bool:
     rival, errors = beliefs.own(fit)
     # A longer fit is set against the log's own, which shares its chance errors.
     ours = beliefs.plant if fit is table.model else beliefs.own(table.model)[0]
-    if mismatch(ours, rival, table.size[y], table.size[table.u]) > _APART:
+    if mismatch(ours, rival, table.size[y], table.size[table.steered]) > _APART:
         return True
     law = replace(law, noises=(fit.noise(y) * table.size[y] * table.size[y, None])[None])
     if law.excess(rival) > _DEARER:
