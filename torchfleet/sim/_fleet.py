@@ -6,12 +6,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base._checks import ArrayLike, as_tensor, check_finite, check_shape, name_agents
-from .._base._limits import check_agents, check_dims
+from .._base._checks import (
+    ArrayLike,
+    as_tensor,
+    check_finite,
+    check_shape,
+    checked,
+    name_agents,
+    whole_number,
+)
+from .._base._limits import MAX_DIM, check_agents, check_dims
 from .._base._linalg import diagonal, psd_root
 from .._base._problem import Limits, cost_matrix, costs, input_bounds, per_agent
 from ._hardware import Hardware, for_each_agent, of_agents
-from ._wiring import System, Wiring
+from ._reference import NO_G
+from ._wiring import System, Wiring, times
 
 
 class Fleet(ABC):
@@ -25,8 +34,10 @@ class Fleet(ABC):
         input_limits: None, or the least and greatest inputs, each (H, du).
         hardware: None, or a `Hardware` in which every value has the agent axis.
         phi: the true basis, or None.
+        G: (H, dx, nd) how measured disturbances move the state, or None.
     """
 
+    G: Tensor | None = None
     phi: Tensor | None = None
     hardware: Hardware | None = None
     _wiring: Wiring | None = None
@@ -42,11 +53,16 @@ class Fleet(ABC):
         input_limits: Limits | None,
         hardware: Hardware | None,
         dx: int,
+        G: ArrayLike | None = None,
     ) -> None:
         agents, du, dy = K0.shape
         self.agents = check_agents("agents", agents)
         self.state_dim, self.input_dim = check_dims(dy, du)
         check_dims(dx, du)
+        if G is not None:
+            G = checked("G", G, (agents, dx, "nd"), (dx, "nd"), like=K0).detach()
+            whole_number("G (number of disturbances)", G.shape[-1], 1, MAX_DIM - du)
+            self.G = G.expand(agents, -1, -1).clone()
         if hardware is not None:
             self.hardware = for_each_agent(hardware, K0, dx)
             self._wiring = Wiring(self.hardware, K0, dx)
@@ -71,11 +87,17 @@ class Fleet(ABC):
             self._mixing = (self.noise_std[:, :, None] * psd_root(unit)).mT
             self.noise = self._mixing.mT @ self._mixing
 
+    @property
+    def disturbances(self) -> int:
+        """nd: how many measured signals act on the plant but cannot be steered."""
+        return 0 if self.G is None else self.G.shape[2]
+
     def __len__(self) -> int:
         return self.agents
 
     def __repr__(self) -> str:
         sizes = f"agents={self.agents}, state_dim={self.state_dim}, input_dim={self.input_dim}"
+        sizes += f", disturbances={self.disturbances}" * bool(self.disturbances)
         return f"{type(self).__name__}({sizes})"
 
     @abstractmethod
@@ -83,8 +105,23 @@ class Fleet(ABC):
         """The fleet of some of the agents."""
 
     @abstractmethod
-    def step(self, x: ArrayLike, u: ArrayLike, time: int = 0) -> Tensor:
-        """(H, dx): what follows `x` (H, dx) and `u` (H, du), with no noise, limits or hardware."""
+    def step(
+        self, x: ArrayLike, u: ArrayLike, time: int = 0, disturbance: ArrayLike | None = None
+    ) -> Tensor:
+        """(H, dx): what follows `x` (H, dx) and `u` (H, du), with no noise, limits or hardware.
+
+        `disturbance` is (H, nd) or (nd,), and zero by default.
+        """
+
+    def _pushed(self, x_next: Tensor, disturbance: ArrayLike | None) -> Tensor:
+        """`x_next + G d`."""
+        if disturbance is None:
+            return x_next
+        if self.G is None:
+            raise ValueError(NO_G)
+        shape = self.agents, self.disturbances
+        d = checked("disturbance", disturbance, shape, shape[1:], like=x_next)
+        return x_next + times(self.G, d.expand(shape))
 
     def _state_and_input(self, x: ArrayLike, u: ArrayLike) -> tuple[Tensor, Tensor]:
         x, u = as_tensor("x", x, self.K0), as_tensor("u", u, self.K0)
@@ -101,8 +138,9 @@ class Fleet(ABC):
         return u if self.input_limits is None else u.clamp(*self.input_limits)
 
     def _system(self, A: Tensor, B: Tensor, drift: Tensor | None = None) -> System:
-        """What a controller faces if the plant is `x⁺ = A x + B u + drift + w`."""
-        plant = System(A, B, torch.zeros_like(self.x0) if drift is None else drift, self.noise)
+        """What a controller faces if the plant is `x⁺ = A x + B u + G d + drift + w`."""
+        drift = torch.zeros_like(self.x0) if drift is None else drift
+        plant = System(A, B, drift, self.noise, self.G)
         return plant if self._wiring is None else self._wiring.around(plant)
 
     def _first(self) -> Tensor:
@@ -114,7 +152,7 @@ class Fleet(ABC):
 
     def _options(self, agents: Tensor) -> dict[str, Any]:
         """The shared constructor arguments, for some of the agents."""
-        names = ("Q", "R", "noise_std", "K0", "x0", "noise_correlation")
+        names = ("Q", "R", "noise_std", "K0", "x0", "noise_correlation", "G")
         options = {n: getattr(self, n)[agents] for n in names if getattr(self, n) is not None}
         limits = self.input_limits and tuple(limit[agents] for limit in self.input_limits)
         hardware = self.hardware and of_agents(self.hardware, agents)

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._base._checks import ArrayLike, checked
 from ._fleet import Fleet
 from ._lqg import Optimum
+from ._reference import now
 from ._wiring import times
 
 _STEPS_BETWEEN_DESIGNS = 16  # at least, while a reference moves
@@ -21,7 +22,7 @@ class GivenLaw:
     def __init__(self, law: Callable[..., ArrayLike], R: Tensor) -> None:
         self._law, self._R = law, R
 
-    def act(self, y: Tensor, reference: Tensor | None) -> Tensor:
+    def act(self, y: Tensor, reference: Tensor | None, disturbance: Tensor | None = None) -> Tensor:
         u = self._law(y) if reference is None else self._law(y, reference=reference.clone())
         return checked("reference(x)", u, self._R.shape[:2], like=y)
 
@@ -38,6 +39,8 @@ class GivenLaw:
 class LinearisedLaw:
     """LQG for the plant linearised where it rests nearest to the reference, or to zero."""
 
+    _disturbance: Tensor | None = None  # of the last `act`, for `observe`
+
     def __init__(self, fleet: Fleet, linearise: Callable[[Tensor], tuple[Tensor, ...]]) -> None:
         self._fleet, self._linearise, self._predicted = fleet, linearise, fleet._first()
         self._point = torch.cat([0 * fleet.x0, 0 * fleet.R[:, 0]], 1)
@@ -50,7 +53,7 @@ class LinearisedLaw:
         return Optimum(fleet._system(*self._linearise(self._point)), fleet.Q, fleet.R, "doubling")
 
     def _settle(self, target: Tensor) -> None:
-        """Newton's method for the point of rest."""
+        """Newton's method for the point of rest at `target`, which is `[r; d]`."""
         start = 0 if self._fleet.hardware is None else self._fleet.state_dim
         wanted, dx = torch.nn.functional.pad(target, (0, 1), value=1), self._fleet.x0.shape[1]
         for _ in range(10):
@@ -65,18 +68,23 @@ class LinearisedLaw:
         self._point = point
         vars(self).pop("_optimum", None)
 
-    def act(self, y: Tensor, reference: Tensor | None) -> Tensor:
-        reference = torch.zeros_like(y) if reference is None else reference
-        target = reference if reference.ndim == 2 else reference[:, 0]
+    def act(self, y: Tensor, reference: Tensor | None, disturbance: Tensor | None = None) -> Tensor:
+        self._disturbance = disturbance
+        target = torch.zeros_like(y) if reference is None else now(reference)
+        if (G := self._fleet.G) is not None:
+            target = torch.cat(
+                [target, 0 * G[:, 0] if disturbance is None else now(disturbance)], 1
+            )
         due = self._age >= _STEPS_BETWEEN_DESIGNS
         if self._target is None or (due and not target.equal(self._target)):
             self._settle(target)
         optimum = self._optimum
         u = times(optimum.K, optimum.correct(self._predicted, y))
-        return u + optimum.feedforward(reference)
+        return u + optimum.feedforward(reference, disturbance)
 
     def observe(self, y: Tensor, u: Tensor, y_next: Tensor) -> None:
-        self._predicted = self._optimum.predict(self._optimum.correct(self._predicted, y), u)
+        estimate = self._optimum.correct(self._predicted, y)
+        self._predicted = self._optimum.predict(estimate, u, self._disturbance)
         self._age += 1
 
     def state_dict(self) -> dict[str, Any]:

@@ -31,7 +31,7 @@ class Phase(NamedTuple):
 
 
 class LinearFleet(Fleet):
-    """`x⁺ = A x + B u + w` for each agent, at the cost `xᵀQx + uᵀRu` per step.
+    """`x⁺ = A x + B u + G d + w` for each agent, at the cost `xᵀQx + uᵀRu` per step.
 
     Args:
         A, B: (H, dx, dx) and (H, dx, du).
@@ -47,6 +47,7 @@ class LinearFleet(Fleet):
         hardware: sensors and actuators. `Q` and `K0` are then for the measurement, `R` and
             `input_limits` for the command, and there is no `phi`.
         check_K0: False lets through a K0 that does not stabilise.
+        G: (H, dx, nd) or (dx, nd), for measured disturbances d, which `step` and `simulate` take.
 
     `fleet[agents]` is the fleet of some of the agents, with the same basis.
     """
@@ -69,6 +70,7 @@ class LinearFleet(Fleet):
         phi: ArrayLike | None = None,
         hardware: Hardware | None = None,
         check_K0: bool = True,
+        G: ArrayLike | None = None,
     ) -> None:
         single = getattr(A, "dtype", None) in (torch.float32, "float32")
         A = as_tensor("A", A)
@@ -79,7 +81,9 @@ class LinearFleet(Fleet):
         shape = (agents, self.B.shape[2], measure_shape(hardware, dx)[0])
         gain = A.new_zeros(shape) if K0 is None else checked("K0", K0, shape, shape[1:], like=A)
         gain = gain.expand(shape)
-        super().__init__(Q, R, noise_std, gain, noise_correlation, x0, input_limits, hardware, dx)
+        super().__init__(
+            Q, R, noise_std, gain, noise_correlation, x0, input_limits, hardware, dx, G
+        )
         self._check_K0 = check_K0
         self._check_gain(self.A, self.B, "K0", given=K0 is not None)
 
@@ -124,9 +128,12 @@ class LinearFleet(Fleet):
         options: dict[str, Any] = self._options(agents) | {"check_K0": self._check_K0}
         return LinearFleet(self.A[agents], self.B[agents], changes=changes, phi=self.phi, **options)
 
-    def step(self, x: ArrayLike, u: ArrayLike, time: int = 0) -> Tensor:
+    def step(
+        self, x: ArrayLike, u: ArrayLike, time: int = 0, disturbance: ArrayLike | None = None
+    ) -> Tensor:
         (x, u), (A, B) = self._state_and_input(x, u), self._dynamics(time)
-        return torch.baddbmm(B.bmm(u[..., None]), A, x[..., None])[..., 0]
+        x_next = torch.baddbmm(B.bmm(u[..., None]), A, x[..., None])[..., 0]
+        return self._pushed(x_next, disturbance)
 
     def lqg(self) -> LQG:
         """The optimal controller, told everything, for one run of `simulate`.

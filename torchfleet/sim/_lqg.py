@@ -9,6 +9,7 @@ from torch import Tensor
 from .._base._checks import ArrayLike, checked, name_agents
 from .._base._linalg import diagonal, eye_like, symmetric
 from ..solve._riccati import solve
+from ._reference import NO_G, now
 from ._wiring import System, times
 
 _TINY = 1e-9  # the weight of a term that is there only to break ties
@@ -23,7 +24,7 @@ class Optimum:
     """
 
     def __init__(self, system: System, Q: Tensor, R: Tensor, solver: str = "auto") -> None:
-        A, B, _, noise = self.system = system
+        A, B, _, noise, _ = self.system = system
         dy = Q.shape[1]
         self._Q, self._R, self._C = Q, R, eye_like(A)[:dy].expand(len(A), -1, -1)
         self.K, self._P, ok = solve(A, B, self._C.mT @ Q @ self._C, R, solver)
@@ -40,42 +41,63 @@ class Optimum:
     def correct(self, predicted: Tensor, y: Tensor) -> Tensor:
         return predicted + times(self.L, y - predicted[:, : y.shape[1]])
 
-    def predict(self, s: Tensor, u: Tensor) -> Tensor:
-        return times(self.system.A, s) + times(self.system.B, u) + self.system.drift
+    def predict(self, s: Tensor, u: Tensor, disturbance: Tensor | None = None) -> Tensor:
+        s = times(self.system.A, s) + times(self.system.B, u) + self.system.drift
+        return s if disturbance is None else s + times(self.G, now(disturbance))
+
+    @property
+    def G(self) -> Tensor:
+        """(H, n, nd), where nd may be 0."""
+        return self.system.B[..., :0] if self.system.G is None else self.system.G
+
+    @property
+    def _pushes(self) -> Tensor:
+        """What `[d; 1]` adds to the next state."""
+        return torch.cat([self.G, self.system.drift[..., None]], 2)
+
+    def _ahead(self, reference: Tensor | None, disturbance: Tensor | None) -> Tensor:
+        """(H, N, dy + nd): `[r; d]` from now on. One that is None is zero, and the shorter held."""
+        parts = []
+        for signal, like in ((reference, self._Q), (disturbance, self.G)):
+            signal = torch.zeros_like(like[:, 0]) if signal is None else signal
+            parts.append(signal[:, None] if signal.ndim == 2 else signal)
+        steps = torch.arange(max(part.shape[1] for part in parts), device=self._Q.device)
+        return torch.cat([part[:, steps.clamp(max=part.shape[1] - 1)] for part in parts], 2)
 
     def rest(self) -> tuple[Tensor, Tensor]:
-        """The maps from `[r; 1]` to the steady state and input that come nearest to `y = r`.
+        """The maps from `[r; d; 1]` to the steady state and input that come nearest to `y = r`.
 
         Q says what is near, and R chooses among inputs that come equally near.
         """
-        A, B, drift, _ = self.system
+        A, B, *_ = self.system
         du, dy = B.shape[2], self._Q.shape[1]
         # Under u = K s + v there is one steady state for each v, even if A has an integrator.
-        s = torch.linalg.solve(eye_like(A) - A - B @ self.K, torch.cat([B, drift[..., None]], 2))
+        s = torch.linalg.solve(eye_like(A) - A - B @ self.K, torch.cat([B, self._pushes], 2))
         u = self.K @ s
         u[..., :du] += eye_like(self._R)
         weighed = s[:, :dy, :du].mT @ self._Q
         normal = weighed @ s[:, :dy] + _TINY * u[..., :du].mT @ self._R @ u
         v = torch.linalg.solve(normal[..., :du], torch.cat([weighed, -normal[..., du:]], 2))
-        v = torch.cat([v, eye_like(v.mT @ v)[-1:].expand(len(v), -1, -1)], 1)
+        v = torch.cat([v, eye_like(v.mT @ v)[dy:].expand(len(v), -1, -1)], 1)
         return s @ v, u @ v
 
-    def feedforward(self, reference: Tensor) -> Tensor:
+    def feedforward(self, reference: Tensor | None, disturbance: Tensor | None = None) -> Tensor:
         """(H, du), for a set point (H, dy) or a preview (H, N, dy) whose last entry is held.
 
-        It is optimal for `(y - r)ᵀQ(y - r) + (u - ū)ᵀR(u - ū)`, with ū the input of `rest` at r.
+        It is optimal for `(y - r)ᵀQ(y - r) + (u - ū)ᵀR(u - ū)`, with ū the input of `rest` at r
+        and d. The disturbance d has the same forms.
         """
-        length = 1 if reference.ndim == 2 else reference.shape[1]
-        if length not in self._gains:
+        ahead = self._ahead(reference, disturbance)
+        if (length := ahead.shape[1]) not in self._gains:
             self._gains = {length: self._preview_gain(length)}
         gain = self._gains[length]
-        return times(gain[..., :-1], reference.flatten(1)) + gain[..., -1]
+        return times(gain[..., :-1], ahead.flatten(1)) + gain[..., -1]
 
     def _preview_gain(self, length: int) -> Tensor:
-        A, B, drift, _ = self.system
-        back, pushed = (A + B @ self.K).mT, self._P @ drift[..., None]
+        A, B, *_ = self.system
+        back, pushed = (A + B @ self.K).mT, self._P @ self._pushes
         effort = self._R @ self.rest()[1]
-        # The cost-to-go is sᵀPs + 2 pᵀs, with p = slope [r; 1] + back p⁺.
+        # The cost-to-go is sᵀPs + 2 pᵀs, with p = slope [r; d; 1] + back p⁺.
         slope = torch.cat([-self._C.mT @ self._Q, back @ pushed], 2) - self.K.mT @ effort
         terms, reach = [effort], -B.mT
         for _ in range(length - 2):
@@ -83,7 +105,8 @@ class Optimum:
             reach = reach @ back
         held = reach @ torch.linalg.solve(eye_like(A) - back, slope)
         terms = [*terms, held] if length > 1 else [effort + held]
-        constant = sum(term[..., -1:] for term in terms) - B.mT @ pushed
+        terms[0] = terms[0] - torch.nn.functional.pad(B.mT @ pushed, (self._Q.shape[1], 0))
+        constant = torch.stack([term[..., -1:] for term in terms]).sum(0)
         gain = torch.cat([*(term[..., :-1] for term in terms), constant], 2)
         return torch.linalg.solve(self.curvature, gain)
 
@@ -121,23 +144,38 @@ def _require(ok: Tensor, cause: str) -> None:
 class LQG:
     """A controller that plays `optimum(time)`, from the known first state. It serves one run."""
 
+    _disturbance: Tensor | None = None  # of the last `act`, for `observe`
+
     def __init__(self, optimum: Callable[[int], Optimum], first: Tensor, K0: Tensor) -> None:
         self._optimum, self._predicted, self._time = optimum, first.clone(), 0
         self._agents, self._du, self._dy = K0.shape
 
-    def act(self, x: ArrayLike, reference: ArrayLike | None = None) -> Tensor:
+    def act(
+        self, x: ArrayLike, reference: ArrayLike | None = None, disturbance: ArrayLike | None = None
+    ) -> Tensor:
         """The inputs (H, du) for the measurements `x` (H, dy)."""
-        optimum, (agents, dy) = self._optimum(self._time), (self._agents, self._dy)
+        optimum = self._optimum(self._time)
+        if disturbance is not None and optimum.system.G is None:
+            raise ValueError(NO_G)
         u = times(optimum.K, self._estimate(x))
-        if reference is None:
+        wanted = self._signal("reference", reference, self._dy)
+        self._disturbance = self._signal("disturbance", disturbance, optimum.G.shape[2])
+        if reference is None and disturbance is None:
             return u
-        wanted = checked("reference", reference, (agents, dy), (agents, "N", dy), (dy,), like=u)
-        return u + optimum.feedforward(wanted.expand(agents, dy) if wanted.ndim == 1 else wanted)
+        return u + optimum.feedforward(wanted, self._disturbance)
+
+    def _signal(self, name: str, given: ArrayLike | None, size: int) -> Tensor | None:
+        if given is None:
+            return None
+        shapes = (self._agents, size), (self._agents, "N", size), (size,)
+        value = checked(name, given, *shapes, like=self._predicted).clone()
+        return value.expand(self._agents, size) if value.ndim == 1 else value
 
     def observe(self, x: ArrayLike, u: ArrayLike, x_next: ArrayLike) -> None:
         """Move the filter on by one step."""
         u = checked("u", u, (self._agents, self._du), like=self._predicted)
-        self._predicted = self._optimum(self._time).predict(self._estimate(x), u)
+        optimum = self._optimum(self._time)
+        self._predicted = optimum.predict(self._estimate(x), u, self._disturbance)
         self._time += 1
 
     def _estimate(self, x: ArrayLike) -> Tensor:

@@ -18,7 +18,7 @@ from ._reference import check_follows
 
 
 class NonlinearFleet(Fleet):
-    """`x⁺ = step(x, u) + w` for each agent, at the cost `xᵀQx + uᵀRu` per step.
+    """`x⁺ = step(x, u) + G d + w` for each agent, at the cost `xᵀQx + uᵀRu` per step.
 
     There is no K* here. Regret is the cost less that of `reference`, which drives a twin of the
     fleet from the same first state through the same noise. It can be negative.
@@ -29,7 +29,8 @@ class NonlinearFleet(Fleet):
         reference: maps states (H, dx) to inputs (H, du). By default it is the control law of
             `AdaptiveLQR`, told the true `step`. With `hardware` it gets the measurements, and the
             default is LQG for the linearised plant. To follow a set point or a preview r, it is
-            called with `reference=r`, and the default is that LQG too.
+            called with `reference=r`, and the default is that LQG too. So it is under a
+            disturbance, of which a law of your own is not told.
 
     The other arguments are those of `LinearFleet`.
     """
@@ -47,10 +48,11 @@ class NonlinearFleet(Fleet):
         input_limits: Limits | None = None,
         reference: Callable[..., ArrayLike] | None = None,
         hardware: Hardware | None = None,
+        G: ArrayLike | None = None,
     ) -> None:
         K0 = checked("K0", K0, ("H", "du", "dx"))
         dx = measure_shape(hardware, K0.shape[2])[1]
-        super().__init__(Q, R, noise_std, K0, noise_correlation, x0, input_limits, hardware, dx)
+        super().__init__(Q, R, noise_std, K0, noise_correlation, x0, input_limits, hardware, dx, G)
         if not callable(step):
             raise ValueError(f"step: expected a function of (x, u), found {type(step).__name__}")
         if not (reference is None or callable(reference)):
@@ -87,11 +89,13 @@ class NonlinearFleet(Fleet):
 
         return NonlinearFleet(step, reference=self._reference and law, **self._options(agents))
 
-    def step(self, x: ArrayLike, u: ArrayLike, time: int = 0) -> Tensor:
+    def step(
+        self, x: ArrayLike, u: ArrayLike, time: int = 0, disturbance: ArrayLike | None = None
+    ) -> Tensor:
         x, u = self._state_and_input(x, u)
         x_next = as_tensor("step(x, u)", self._step(x.clone(), u.clone()), x).detach()
         check_shape("step(x, u)", x_next, x.shape)
-        return x_next
+        return self._pushed(x_next, disturbance)
 
     def reference(self, x: Tensor) -> Tensor:
         """(H, du): the inputs that regret is measured against, at the states `x` (H, dx)."""
@@ -103,9 +107,9 @@ class NonlinearFleet(Fleet):
         linear = (K @ x[..., None])[..., 0] + k
         return descend(self._steps, x, linear, self.R, P, p, self._nudge)
 
-    def _informed(self, tracks: bool) -> GivenLaw | LinearisedLaw:
+    def _informed(self, tracks: bool, disturbed: bool = False) -> GivenLaw | LinearisedLaw:
         """The controller of the twin that regret is measured against."""
-        if self._reference is None and (tracks or self.hardware is not None):
+        if self._reference is None and (tracks or disturbed or self.hardware is not None):
             return LinearisedLaw(self, self._linearise)
         if self._reference is None or not tracks:
             return GivenLaw(self.reference, self.R)

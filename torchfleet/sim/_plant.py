@@ -9,6 +9,7 @@ from torch import Tensor
 from .._base._checks import name_agents
 from .._base._random import NoiseStream
 from ._fleet import Fleet
+from ._reference import now
 
 
 class Plant:
@@ -38,10 +39,14 @@ class Plant:
         errors, gusts = self._wiring.scaled(*normals)
         return torch.cat([errors, w, gusts], 2)
 
-    def step(self, s: Tensor, u: Tensor, noise: Tensor, time: int) -> Tensor:
+    def step(
+        self, s: Tensor, u: Tensor, noise: Tensor, time: int, disturbance: Tensor | None = None
+    ) -> Tensor:
+        """`disturbance` may be a forecast. A subclass's `step` need not know the keyword."""
+        felt = {} if disturbance is None else {"disturbance": now(disturbance)}
         if self._wiring is None:
-            return self.fleet.step(s, u, time) + noise
-        return self._wiring.step(lambda x, u: self.fleet.step(x, u, time), s, u, noise)
+            return self.fleet.step(s, u, time, **felt) + noise
+        return self._wiring.step(lambda x, u: self.fleet.step(x, u, time, **felt), s, u, noise)
 
 
 def check_bounded(values: Tensor, time: int, under: str = "") -> None:

@@ -11,8 +11,10 @@ from ._informed import LinearisedLaw
 from ._linear import LinearFleet
 from ._nonlinear import NonlinearFleet
 from ._plant import Plant, check_bounded
-from ._reference import present
+from ._reference import at, present
 from ._rollout import rollout
+
+Signals = list[Tensor] | None  # a value or a preview for each step
 
 
 class Judge:
@@ -22,7 +24,9 @@ class Judge:
         twin: (H, n) the state of a copy of the fleet, under a law that is told the dynamics.
     """
 
-    def __init__(self, fleet: LinearFleet | NonlinearFleet, plant: Plant, tracks: bool) -> None:
+    def __init__(
+        self, fleet: LinearFleet | NonlinearFleet, plant: Plant, tracks: bool, disturbed: bool
+    ) -> None:
         self._fleet, self._plant, self.twin = fleet, plant, plant.first()
         agents, du, dy = fleet.K0.shape
         self._cost = fleet.Q.new_zeros(agents, dy + du, dy + du)
@@ -31,11 +35,11 @@ class Judge:
         self._law: Any = None
         self._lost = False
         if isinstance(fleet, NonlinearFleet):
-            self._law = fleet._informed(tracks)
-        elif tracks:
+            self._law = fleet._informed(tracks, disturbed)
+        elif tracks or disturbed:
             self._law = fleet.lqg()
 
-    def figures(self, z: Tensor, time: int, references: list[Tensor] | None) -> Tensor:
+    def figures(self, z: Tensor, time: int, references: Signals, disturbances: Signals) -> Tensor:
         """(3, H): the cost, regret and excess cost of the rows `z = [y; u]` (H, T, dy + du).
 
         With `references`, one for each step, a fourth row is the tracking error.
@@ -44,13 +48,13 @@ class Judge:
         squares = self._squares(z, references)
         cost = (squares * self._cost).sum((1, 2))
         if isinstance(fleet, NonlinearFleet):
-            regret = excess = cost - self._twin_cost(time, steps, references)
-        elif references is not None:
-            regret = cost - self._twin_cost(time, steps, references)
-            excess = self._excess(fleet, z, time, references)
+            regret = excess = cost - self._twin_cost(time, steps, references, disturbances)
+        elif self._law is not None:
+            regret = cost - self._twin_cost(time, steps, references, disturbances)
+            excess = self._excess(fleet, z, time, references, disturbances)
         elif fleet.hardware is not None:
             regret = cost - steps * fleet._optimum(time).cost
-            excess = self._excess(fleet, z, time, None)
+            excess = self._excess(fleet, z, time, None, None)
         else:  # each is a quadratic form, so the rows' sum of squares is enough
             phase = fleet._phase(time)
             regret, excess = cost - steps * phase.optimum, (squares * phase.excess).sum((1, 2))
@@ -60,31 +64,36 @@ class Judge:
             figures.append((squares[:, :dy, :dy] * fleet.Q).sum((1, 2)))
         return torch.stack(figures)
 
-    def _squares(self, z: Tensor, references: list[Tensor] | None) -> Tensor:
+    def _squares(self, z: Tensor, references: Signals) -> Tensor:
         if references is not None:
             z = z - torch.nn.functional.pad(present(references), (0, self._fleet.input_dim))
         return z.mT @ z
 
     def _excess(
-        self, fleet: LinearFleet, z: Tensor, time: int, references: list[Tensor] | None
+        self, fleet: LinearFleet, z: Tensor, time: int, references: Signals, disturbances: Signals
     ) -> Tensor:
         """The price of each input's distance from what LQG would play after the same past."""
         optimum, dy = fleet._optimum(time), fleet.state_dim
         (A, B, *_), K, L = optimum.system, optimum.K, optimum.L
         left = eye_like(A) - torch.nn.functional.pad(L, (0, A.shape[1] - dy))
-        drive, none = torch.cat([A @ L, B], 2), A.new_zeros(*z.shape[:2], A.shape[1])
-        rows = rollout(A @ left, drive, 0 * drive.mT, self._predicted, z, none)
+        drive, pushes = torch.cat([A @ L, B], 2), A.new_zeros(*z.shape[:2], A.shape[1])
+        if disturbances is not None:
+            pushes = present(disturbances) @ optimum.G.mT
+        rows = rollout(A @ left, drive, 0 * drive.mT, self._predicted, z, pushes)
         self._predicted = rows[:, -1, -A.shape[1] :].clone()
         gap = z[..., dy:] - rows[..., : A.shape[1]] @ (K @ left).mT - z[..., :dy] @ (K @ L).mT
-        if references is not None:
-            gap = gap - torch.stack([optimum.feedforward(each) for each in references], 1)
+        if references or disturbances:
+            known = ((at(references, t), at(disturbances, t)) for t in range(z.shape[1]))
+            gap = gap - torch.stack([optimum.feedforward(*pair) for pair in known], 1)
         return ((gap @ optimum.curvature) * gap).sum((1, 2))
 
-    def _twin_cost(self, time: int, steps: int, references: list[Tensor] | None) -> Tensor:
+    def _twin_cost(
+        self, time: int, steps: int, references: Signals, disturbances: Signals
+    ) -> Tensor:
         """NaN once a linearised law has failed: that is no reason to end another's run."""
         try:
             if not self._lost:
-                return self._play_twin(time, steps, references)
+                return self._play_twin(time, steps, references, disturbances)
         except ValueError as error:
             if not isinstance(self._law, LinearisedLaw):
                 raise
@@ -96,15 +105,17 @@ class Judge:
             )
         return torch.full_like(self.twin[:, 0], torch.nan)
 
-    def _play_twin(self, time: int, steps: int, references: list[Tensor] | None) -> Tensor:
+    def _play_twin(
+        self, time: int, steps: int, references: Signals, disturbances: Signals
+    ) -> Tensor:
         fleet, plant, law, rows = self._fleet, self._plant, self._law, []
         for t, noise in enumerate(plant.noise(time, steps).unbind(1)):
             y = self.twin[:, : fleet.state_dim]
-            u = law.act(y, None if references is None else references[t])
+            u = law.act(y, at(references, t), at(disturbances, t))
             if isinstance(fleet, NonlinearFleet):  # a linear fleet's optimum knows no limits
                 u = fleet._saturate(u)
             rows.append(torch.cat([y, u], 1))
-            self.twin = plant.step(self.twin, u, noise, time + t)
+            self.twin = plant.step(self.twin, u, noise, time + t, at(disturbances, t))
             check_bounded(self.twin, time + t + 1, " under the law that regret is measured against")
             law.observe(y, u, self.twin[:, : fleet.state_dim])
         return (self._squares(torch.stack(rows, 1), references) * self._cost).sum((1, 2))

@@ -45,6 +45,8 @@ class Run:
     would play after the same past. With a reference r, a step costs `(x - r)ᵀQ(x - r) + uᵀRu`, and
     that law is given r too. Regret is then the cost less that of a twin under that law in the same
     noise. It can be negative, since the law holds a set point even where drooping is cheaper.
+    The same holds under a measured disturbance, with r = 0 if there is no reference. The law and
+    its twin then get the forecast, whether or not the controller does.
 
     Attributes:
         times: (n,) the steps at which figures were taken; the last is `steps`.

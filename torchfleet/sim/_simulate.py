@@ -15,8 +15,8 @@ from ._fleet import Fleet
 from ._linear import LinearFleet
 from ._nonlinear import NonlinearFleet
 from ._plant import Plant, check_bounded
-from ._reference import ReferenceLike, act, present, reference_for
-from ._regret import Judge
+from ._reference import ReferenceLike, act, at, disturbance_for, is_told, present, reference_for
+from ._regret import Judge, Signals
 from ._run import Run, Trace, as_run, fleet_figures, record_times
 
 _NUMBERS_IN_BLOCK = 2**20
@@ -31,6 +31,8 @@ def simulate(
     *,
     reference: ReferenceLike | None = None,
     preview: int = 1,
+    disturbance: ReferenceLike | None = None,
+    forecast: int = 1,
 ) -> Run:
     """Let `controller` drive `fleet` from its first state, and measure what that costs.
 
@@ -44,8 +46,13 @@ def simulate(
             counted from 0, to a set point. `Run` says what the costs then are.
         preview: how many steps of a path or function `act` gets, the present one first, as
             (H, preview, dx). With 1 it gets a set point (H, dx).
+        disturbance: the measured signal d that acts through the fleet's G, in the forms of
+            `reference`, with nd entries. It goes to `act(x, disturbance=)` if the controller was
+            made with `disturbances=`, or is your own and has that keyword. Others only suffer it.
+        forecast: what `preview` is to `reference`.
     """
-    simulation = Simulation(fleet, controller, steps, seed, writer, None, reference, preview)
+    signals = reference, preview, disturbance, forecast
+    simulation = Simulation(fleet, controller, steps, seed, writer, None, *signals)
     while not simulation.done:
         simulation.advance()
     return simulation.run()
@@ -66,6 +73,8 @@ class Simulation:
         times: Sequence[int] | None = None,
         reference: ReferenceLike | None = None,
         preview: int = 1,
+        disturbance: ReferenceLike | None = None,
+        forecast: int = 1,
     ) -> None:
         if not isinstance(fleet, LinearFleet | NonlinearFleet):
             found = type(fleet).__name__
@@ -92,9 +101,13 @@ class Simulation:
         self.x = self._plant.first()  # the whole state, which starts with the measurement
         y, tracks = self.x[:, : fleet.state_dim], reference is not None
         self._reference = reference_for(controller, reference, preview, y)
+        self._disturbance = disturbance_for(controller, disturbance, forecast, fleet.G)
+        disturbed = disturbance is not None
+        self._told = disturbed and is_told(controller)
         self._trace = Trace.empty(self.steps, y) if tracks else None
-        self._judge = Judge(fleet, self._plant, tracks)
+        self._judge = Judge(fleet, self._plant, tracks, disturbed)
         row = 2 * self.x.shape[1] + du + tracks * preview * fleet.state_dim
+        row += disturbed * forecast * fleet.disturbances
         self._longest = min(1024, max(16, _NUMBERS_IN_BLOCK // max(1, agents * row)))
 
         self.time, self.block = 0, self._longest
@@ -112,12 +125,15 @@ class Simulation:
         fleet, record = self.fleet, self.times[len(self.figures)]
         changes = fleet.changes if isinstance(fleet, LinearFleet) else ()
         stop = min([record, *(step for step in changes if step > self.time)])
-        taken = None if self._reference else self._in_a_block(stop - self.time)
+        signals = self._reference, self._disturbance
+        taken = None if any(signals) else self._in_a_block(stop - self.time)
         steps = min(stop - self.time, self._longest, 64)
-        asked = [self._reference(self.time + t) for t in range(steps)] if self._reference else None
-        z, x = taken or self._step_by_step(steps, asked)
+        asked, felt = (
+            [signal(self.time + t) for t in range(steps)] if signal else None for signal in signals
+        )
+        z, x = taken or self._step_by_step(steps, asked, felt)
         if z.shape[1]:
-            self.totals += self._judge.figures(z, self.time, asked)
+            self.totals += self._judge.figures(z, self.time, asked, felt)
             if self._trace and asked:
                 self._trace.record(self.time, z[..., : fleet.state_dim], present(asked))
             self.x, self.time = x.clone(), self.time + z.shape[1]
@@ -146,7 +162,9 @@ class Simulation:
         state["twin"] = pack(self._judge.twin)
         if self._trace:
             state["trace"] = pack(self._trace)
-        if self._trace or self.fleet.hardware is not None:
+        if self._disturbance:
+            state["disturbed"] = True
+        if self._trace or self._disturbance or self.fleet.hardware is not None:
             state["judge"] = pack(self._judge.state_dict())
         state["history"] = pack(self.history.unbind(2))
         return state | {"controller": self.controller.state_dict()}
@@ -156,6 +174,8 @@ class Simulation:
             raise ValueError(f"state: expected a run of {self.steps:,} steps, found another")
         if state["x"].shape != self.x.shape or state["totals"].shape != self.totals.shape:
             raise ValueError("state: expected a run of this fleet and reference, found another")
+        if state.get("disturbed", False) != bool(self._disturbance):
+            raise ValueError("state: expected a run under this disturbance, found another")
         self.controller.load_state_dict(state["controller"])
         for name in self._saved:
             setattr(self, name, unpack(state[name], self.x.device))
@@ -190,20 +210,20 @@ class Simulation:
         taken = controller._observe_block(rows)
         if not taken:  # the first step is not a linear one
             self.block = 4
-            return self._step_by_step(1, None)
+            return self._step_by_step(1, None, None)
         # Steps after an alarm are thrown away, so keep blocks short while alarms are frequent.
         wanted = 2 * self.block if taken == planned else max(4, 2 * taken)
         self.block = min(self._longest, wanted)
         return rows[:, :taken, :-dy], whole[:, taken - 1, -n:]
 
-    def _step_by_step(self, steps: int, asked: list[Tensor] | None) -> tuple[Tensor, Tensor]:
+    def _step_by_step(self, steps: int, asked: Signals, felt: Signals) -> tuple[Tensor, Tensor]:
         fleet, controller, s, dy = self.fleet, self.controller, self.x, self.fleet.state_dim
         rows, y = [], s[:, :dy].clone()
         for t, noise in enumerate(self._plant.noise(self.time, steps).unbind(1)):
-            u = act(controller, y.clone(), asked[t] if asked else None)
+            u = act(controller, y.clone(), at(asked, t), at(felt, t) if self._told else None)
             u = checked("controller.act(x)", u, fleet.R.shape[:2], like=y)
             u = fleet._saturate(u.detach().clone())
-            s = self._plant.step(s, u, noise, self.time + t)
+            s = self._plant.step(s, u, noise, self.time + t, at(felt, t))
             check_bounded(s, self.time + t + 1)
             rows.append(torch.cat([y, u], 1))
             y_next = s if s.shape[1] == dy else s[:, :dy].clone()

@@ -11,12 +11,13 @@ from .._base._linalg import eye_like
 
 
 class System(NamedTuple):
-    """`s⁺ = A s + B u + drift + noise`, where the measurement is the first entries of s."""
+    """`s⁺ = A s + B u + G d + drift + noise`, where the measurement is the first entries of s."""
 
     A: Tensor
     B: Tensor
     drift: Tensor
     noise: Tensor  # its covariance
+    G: Tensor | None = None
 
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -124,4 +125,5 @@ class Wiring:
         noise[:, dy : dy + dx, dy : dy + dx] = plant.noise
         drift = times(mixing[..., dy : dy + dx], plant.drift)
         A, B = both[..., :n].contiguous(), both[..., n:].contiguous()
-        return System(A, B, drift, mixing @ noise @ mixing.mT)
+        G = None if plant.G is None else mixing[..., dy : dy + dx] @ plant.G
+        return System(A, B, drift, mixing @ noise @ mixing.mT, G)
