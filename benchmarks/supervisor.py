@@ -28,6 +28,7 @@ VARIANTS = {
     "no ceiling": {"peak": NEVER},
     "no actuator rule": {"actuator": NEVER},
     "no new-demand rule": {"novelty": NEVER},
+    "every move is a jump": {"rarity": 1 / NEVER},
     "no shelf life": {"shelf_life": NEVER},
     "no first baseline": {"baseline_steps": 1},
     "no back-off in evidence": {"back_off": 1},

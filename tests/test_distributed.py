@@ -64,6 +64,10 @@ def results(agents, group):
     cost = simulate(fleet, controller, 40).cost
     assert controller.window.inputs >= 2
     found["memory"] = controller.model.phi.detach(), cost
+    declared = {"move_cost": 0.1, "rate_limits": 0.3, "angles": [0]}
+    controller = AdaptiveLQR(fleet.K0, fleet.Q, fleet.R, group=group, **declared)
+    cost = simulate(fleet, controller, 12).cost
+    found["declarations"] = controller.model.phi.detach(), cost
     return found
 
 

@@ -90,6 +90,15 @@ def test_a_controller_of_version_4_acts_as_it_would_have():
     assert not controller.on_K0.all()
 
 
+def test_a_controller_of_version_5_acts_as_it_would_have():
+    folder = V1.with_name("v5")
+    script, saved = runpy.run_path(str(folder / "write.py")), torch.load(folder / "controller.pt")
+    controller = script["make"]()
+    controller.load_state_dict(saved["state"])
+    torch.testing.assert_close(controller.act(*script["STEP"]), saved["u"])
+    assert not controller.on_K0.all()
+
+
 @pytest.mark.parametrize("version", ["v2", "v3"])
 def test_a_controller_of_a_release_goes_on_as_well_as_it_did_there(version):
     fleet = fleets.cartpole(6)

@@ -46,6 +46,7 @@ EXAMPLES = {  # what the numbers that each one prints must show
     "feature_map": lambda linear, learned: learned < linear / 5,
     "free_runs": lambda before, after: after < 0.9 * before,
     "path_following": lambda first, later: later < 0.15 < first,
+    "street": lambda thermostats, learned: learned < thermostats / 2,
     "swing_up": lambda *figures: figures[-1] >= 0.75,  # the share upright
     "mujoco_positions": lambda first, later: later < first,
     "mujoco_pendulum": lambda first, later: later < first,

@@ -139,6 +139,39 @@ def test_an_actuator_that_changes_the_law_s_input_stops_it():
     assert controller.status().iloc[0, :3].tolist() == ["recovering", "actuator", 201]
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_exploration_backs_off_from_an_actuator_that_cannot_follow_it():
+    controller, rng = made(AdaptiveLQG, CARTS), np.random.default_rng(0)
+    x, u, jammed = CARTS.x0, torch.zeros(6, 1).double(), []
+    for _ in range(150):
+        asked = controller.act(x)
+        u = u + (asked - u).clamp(-0.02, 0.02)
+        jammed += (asked - u)[controller.on_K0, 0].abs().gt(0.04).tolist()
+        controller.observe(x, u, x := CARTS.step(x, u) + CARTS.noise_std * rng.normal(size=(6, 2)))
+    assert np.mean(jammed) < 0.15 and (controller.status().reason == "actuator").any()
+
+
+def test_a_machine_that_K0_does_not_bring_back_is_reported_once():
+    controller = made(AdaptiveLQR, CARTS)
+    x = drive(CARTS, controller, 200)[:, -1]
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        drive(CARTS, controller, 150, x, force=lambda t: 30 * np.sin(t / 9) * torch.eye(6, 1))
+    assert [str(w.message)[:31] for w in caught if "back since" in str(w.message)] == [
+        "K0 has not brought agent 0 back"
+    ]
+
+
+def test_only_a_move_of_the_reference_that_stands_out_is_a_jump():
+    account, x = made(AdaptiveLQR, CARTS)._account, CARTS.x0
+    path = torch.tensor([300.0] * 9 + [301] * 9 + [301 + 0.01 * t for t in range(1, 60)] + [303])
+    jumps = []
+    for t, point in enumerate(path):
+        account.clock, reference = t, point * torch.ones_like(x)
+        jumps += [t] * (account.jump(x, reference, None) is not None)
+        account.follow(reference, None)
+    assert [t for t in jumps if not 18 <= t < 23] == [0, 9, len(path) - 1]
+
+
 def test_loading_into_a_controller_that_has_moved_on_is_like_loading_into_a_new_one():
     used, new = made(AdaptiveLQR, CARTS), made(AdaptiveLQR, CARTS)
     x = drive(CARTS, used, 150)[:, -1]

@@ -17,14 +17,16 @@ class Backup:
     """K0, through the interface of a controller."""
 
     def __init__(self, problem, seed):
-        self.K0 = problem.K0
+        self.K0, self.angles, self.u = problem.K0, problem.declared.get("angles", []), 0
 
-    def act(self, x, reference=0):
+    def act(self, x, reference=0, mask=True):
         error = x - (reference[:, 0] if np.ndim(reference) == 3 else reference)
-        return self.K0(error) if callable(self.K0) else (self.K0 @ error[..., None])[..., 0]
+        error[:, self.angles] = (error[:, self.angles] + np.pi) % (2 * np.pi) - np.pi
+        u = self.K0(error) if callable(self.K0) else (self.K0 @ error[..., None])[..., 0]
+        return np.where(np.reshape(mask, (-1, 1)), u, self.u)
 
-    def observe(self, x, u, x_next):
-        pass
+    def observe(self, x, u, x_next, mask=None):
+        self.u = u
 
 
 def broken(problem, seed):
@@ -56,6 +58,9 @@ def test_the_cases_differ_and_K0_holds_each():
     cases = [draw_case(seed, 100) for seed in range(12)]
     assert all(abs(case.play().errors).max() < 8 for case in cases)
     assert len({trait for case in cases for trait in case.traits}) > 20
+    assert {"move cost", "angle", "forecast", "lost readings"} <= {
+        trait for case in cases for trait in case.traits
+    }
     assert {callable(case.problem().K0) for case in cases} == {True, False}
 
 

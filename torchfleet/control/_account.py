@@ -33,8 +33,9 @@ class Account(Part):
             far it may fall below zero, for a transient that is still to be paid.
         ceiling: the cost of an error that ends the trial.
         level: the mean cost of the last period.
-        validated: whose model has passed its tests, and so earns a larger advance.
-        demand, reference: (H, dx) the jumps as far as they have faded, and the last reference.
+        validated: whose model has passed its tests.
+        demand: the cost of the jumps' errors, as far as they are taken to have faded.
+        reference: (H, dx) the last one.
     """
 
     ledger: Saved[Tensor]
@@ -48,6 +49,9 @@ class Account(Part):
     validated: Saved[Tensor]
     demand: Saved[Tensor]
     reference: Saved[Tensor]
+    roughness: Saved[Tensor]  # the mean cost of the reference's latest moves ...
+    moved: Saved[Tensor]  # ... and that of the last one ...
+    moved_at: Saved[int]  # ... as of this time
     last_error: Saved[Tensor]
     # The open period
     clock: Saved[int]
@@ -55,7 +59,7 @@ class Account(Part):
     spent: Saved[Tensor]
     demanded: Saved[Tensor]
     promised: Saved[Tensor]  # for jumps, on a model's word
-    highest: Saved[Tensor]  # of the demand
+    highest: Saved[Tensor]  # of the jumps
 
     def __init__(self, cost: Callable[[Tensor], Tensor] | None = None) -> None:
         self._own_cost, self.baseline = cost, Baseline()
@@ -66,8 +70,9 @@ class Account(Part):
         self.ledger, self.validated, self.clock = zeros(agents, 3, 4), zeros(agents).bool(), 0
         self.rate = self.cusum = self.credit = self.level = self.last_error = zeros(agents)
         self.opened = self.spent = self.demanded = self.promised = self.highest = zeros(agents)
-        self.multiple = self.rate
-        self.demand = self.reference = zeros(agents, dx)
+        self.multiple = self.roughness = self.moved = self.rate
+        self.moved_at = 0
+        self.demand, self.reference = self.rate, zeros(agents, dx)
         self.threshold = self.ceiling = zeros(agents) + math.inf
         self.forget()
 
@@ -81,31 +86,52 @@ class Account(Part):
 
     def jump(self, x: Tensor, reference: Tensor | None, fresh: Tensor | None) -> Tensor | None:
         """(H, dx) the change of the error that no law caused; None if there is none."""
-        same = not self._follows if reference is None else reference.equal(self.reference)
-        if same and fresh is None:
-            return None
-        reference = torch.zeros_like(x) if reference is None else reference
+        moved = self._move(reference)
+        if moved is not None:
+            # Moves as large as the usual ones are part of what each step costs.
+            rare = self.cost.of_error(moved) > self.setup.thresholds.rarity * self._roughness()
+            moved = moved * rare[:, None] if rare.any() else None
         if fresh is None:
-            return self.reference - reference
+            return moved
+        reference = torch.zeros_like(x) if reference is None else reference
         # A gap in the rows is no jump, so only the growth of the error counts.
         growth = 1 - (self.last_error / self.cost.of_error(x - reference)).sqrt()
         restart = (x - reference) * growth.nan_to_num(0.0).clamp(min=0)[:, None]
-        return restart.where(fresh[:, None], self.reference - reference)
+        return restart.where(fresh[:, None], 0 if moved is None else moved)
+
+    def follow(self, reference: Tensor | None, mask: Tensor | None) -> None:
+        """Note the `reference` of the next step, for those in `mask` (H,), or all."""
+        if (moved := self._move(reference)) is not None:
+            moved = moved if mask is None else moved * mask[:, None]
+            # A move that stands alone says nothing of the next ones.
+            size, before = self.cost.of_error(moved), self.moved * (self.clock == self.moved_at + 1)
+            self.roughness = self._roughness() + (1 - self._decay) * size.minimum(before)
+            self.moved, self.moved_at = size, self.clock
+            reference = torch.zeros_like(moved) if reference is None else reference
+            kept = reference if mask is None else reference.where(mask[:, None], self.reference)
+            self.reference, self._follows = kept, bool(kept.any())
+
+    def _move(self, reference: Tensor | None) -> Tensor | None:
+        if reference is None:
+            return self.reference if self._follows else None
+        return None if reference.equal(self.reference) else self.reference - reference
+
+    def _roughness(self) -> Tensor:
+        return self.roughness * self._decay ** (self.clock - self.moved_at)
 
     def is_novel(self, jump: Tensor) -> Tensor:
         known = self.baseline.largest.maximum(self.baseline.peak).maximum(self.rate)
-        return self.cost.of_error(self.demand + jump) > self.setup.thresholds.novelty * known
+        return self.cost.of_error(jump) > self.setup.thresholds.novelty * known
 
-    def add_jump(self, jump: Tensor, promised: Tensor, reference: Tensor) -> None:
+    def add_jump(self, jump: Tensor, promised: Tensor) -> None:
         """Credit what K0 would pay for it, or the cost that a model has `promised` (H,)."""
-        after = self.demand + jump
-        old, new, own = map(self.cost.of_error, (self.demand, after, jump))
-        credit = self.multiple * self._span * (new - old)
-        more = (promised.minimum(self._span * own) - credit.clamp(min=0)).clamp(min=0)
+        own = self.cost.of_error(jump)
+        credit = self.multiple * self._span * own
+        more = (promised.minimum(self._span * own) - credit).clamp(min=0)
         self.credit, self.cusum = self.credit + credit + more, self.cusum - credit - more
-        self.promised, self.highest = self.promised + more, self.highest.maximum(new)
-        self.demand, self.reference = after, reference
-        self._fading, self._follows = bool(after.any()), bool(reference.any())
+        self.promised, self.highest = self.promised + more, self.highest.maximum(own)
+        self.demand = self.demand + own
+        self._fading = bool(self.demand.any())
         self.ceiling = self.ceiling.maximum(self.setup.thresholds.peak * own)
         self.baseline.peak = self.baseline.peak.maximum(
             own * (self.threshold.isfinite() | (promised > 0))
@@ -148,8 +174,8 @@ class Account(Part):
         if measuring is not None:
             self.baseline.peak = self.baseline.peak.maximum(error.amax(1) * measuring)
         if self._fading:
-            fade = self._decay**steps
-            demand = self.cost.of_error(self.demand) * (self._span * (1 - fade**2))
+            fade = self._decay ** (2 * steps)
+            demand = self.demand * (self._span * (1 - fade))
             self.demanded = self.demanded + (demand if charged is None else demand * charged)
             self.demand = self.demand * fade
 
@@ -177,14 +203,13 @@ class Account(Part):
         self.opened = self.opened.where(~due, self.clock)
         self.credit = self.credit * self._decay**steps
         if self._fading:  # so that steps are spared the work
-            gone = due & (self.cost.of_error(self.demand) < 1e-9 * self.level)
-            self.demand = self.demand.where(~gone[:, None], 0)
+            self.demand = self.demand.where(~due | (self.demand > 1e-9 * self.level), 0)
             self._fading = bool(self.demand.any())
         return (cost / (expected[0] + expected[1])).nan_to_num(1.0)
 
     def open_trial(self, agents: Tensor) -> None:
         """It is not blamed for a jump that is still fading, nor, if validated, for a far state."""
-        fading = self.multiple * self.cost.of_error(self.demand)
+        fading = self.multiple * self.demand
         far = (
             self.setup.thresholds.far_start * (self.level - self.rate).clamp(min=0) * self.validated
         )
@@ -194,12 +219,12 @@ class Account(Part):
             self.cusum.where(~agents, -credit),
         )
 
-    def set_limits(self, agents: Tensor, judged: Tensor, law: Tensor) -> None:
+    def set_limits(self, agents: Tensor, judged: Tensor, law: Tensor, trusted: Tensor) -> None:
         """For the `agents`, of whom those `judged` are on trial, for a `law` or for exploration."""
-        rules, (allowance, funds, law_funds) = self.setup.thresholds, self.funds()
+        rules, (allowance, funds, law_funds) = self.setup.thresholds, self.funds(trusted)
         funds = (law_funds.where(law, funds) + self.cusum.clamp(min=0)).minimum(allowance)
         # Stopping a sound law for an old debt would save nothing.
-        funds = funds.maximum(rules.budget * rules.advance * self.rate * (law & self.validated))
+        funds = funds.maximum(rules.budget * rules.advance * self.rate * (law & trusted))
         threshold = (rules.law_stake * funds).where(law, rules.exploration_stake * funds)
         self.threshold = threshold.where(judged, math.inf).where(agents, self.threshold)
         self.ceiling = self._ceiling().where(judged, math.inf).where(agents, self.ceiling)
@@ -235,13 +260,13 @@ class Account(Part):
         cost = cost - demanded
         return cost - (self.worth[:, None] * steps).minimum(expected.maximum(cost))
 
-    def funds(self) -> tuple[Tensor, Tensor, Tensor]:
-        """(H,) each: what learning may add in all, and what is left to explore and to try laws."""
+    def funds(self, trusted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """(H,) each: what learning may add in all, and what is left to explore and to try laws.
+
+        The `trusted` (H,) have the larger advance.
+        """
         rules, debts = self.setup.thresholds, self.debts()
-        debt, ahead = (
-            debts.sum(1),
-            torch.where(self.validated, rules.validated_advance, rules.advance),
-        )
+        debt, ahead = debts.sum(1), torch.where(trusted, rules.validated_advance, rules.advance)
         allowance = rules.budget * (self.paid - debt + ahead * self.worth)
         return allowance, allowance - debt, allowance - debts[:, 1]
 

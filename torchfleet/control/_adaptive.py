@@ -1,5 +1,6 @@
 """`AdaptiveLQR` and `AdaptiveLQG`: choices of parts for the one loop."""
 
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any, Self
 
@@ -13,8 +14,10 @@ from .._base._random import check_seed
 from ..data._psi import feature_count
 from ..model._dynamics import SharedDynamics
 from ..solve._lqr import SOLVERS
-from ._arguments import FirstLaw, Prior, first_beliefs, new_part, sight
+from ._arguments import FirstLaw, Prior, declared, first_beliefs, new_part, sight
 from ._controller import Controller
+from ._layout import Layout
+from ._maps import WithoutMoves, is_affine
 from ._paper import Abort, DoublingSchedule, Exploration, PaperLearner
 from ._parts import Learner, Safeguard, Schedule, Setup
 from ._thresholds import Thresholds
@@ -53,13 +56,26 @@ class Adaptive(Controller):
         law: Law | None = None,
         schedule: Schedule | None = None,
         safeguard: Safeguard | None = None,
+        move_cost: ArrayLike | None = None,
+        rate_limits: Limits | None = None,
+        disturbances: int = 0,
+        angles: Sequence[int] = (),
     ) -> None:
         gain, kind, nominal = first_beliefs(K0, Q, R, agents, prior)
         earlier = prior if isinstance(prior, SharedDynamics) else None
         agents, du, dx = gain.shape
         Q, R = (matrix.detach().contiguous() for matrix in costs(Q, R, gain))
         one_of("solver", solver, SOLVERS)
-        window, finds, features = sight(memory, features, earlier, rank, dx, du)
+        extras = declared(gain, move_cost, rate_limits, disturbances, angles)
+        nd, moves = extras.disturbances, extras.move_cost is not None or rate_limits is not None
+        window, finds, features = sight(memory, features, earlier, rank, dx, du, nd)
+        layout = Layout(window, dx, du, nd, moves)
+        if moves and features is not None and not is_affine(features):
+            features = WithoutMoves(features, layout).eval()
+        if nominal is not None:  # it knows nothing of the disturbances
+            nominal = torch.cat(
+                [nominal[..., :dx], nn.functional.pad(nominal[..., dx:], (nd, 0))], 2
+            )
         if learner is not None and not (rank is None and prior is None):
             raise ValueError("rank, prior: expected None beside a learner, which would ignore them")
         parts = (
@@ -77,14 +93,19 @@ class Adaptive(Controller):
             )
         if final and kind == "none":
             raise ValueError("K0: expected a law for the paper's abort to go back to, found None")
-        size = window.size(dx, du)
+        if final and (layout.added or extras.angles):
+            raise ValueError(
+                "move_cost, rate_limits, disturbances, angles: expected none with the paper's "
+                "controller, which only regulates"
+            )
+        size = layout.size
         n = feature_count(features, dx, size - dx + du)
         thresholds, guard = Thresholds(budget), bool(guard) and not final
-        sizes = {"states": dx, "inputs": du, "features": n, "window": size}
+        sizes = {"states": dx, "inputs": du, "features": n, "window": size, "disturbances": nd}
         check_agreement(check_group(group), **sizes, guard=guard, **asdict(thresholds))
         first, fleet = shard_position(group, agents)
         given = gain, Q, R, features, check_seed(seed), group, fleet, kind, window, finds
-        setup = Setup(*given, input_bounds(input_limits, gain), solver, first, thresholds)
+        setup = Setup(*given, input_bounds(input_limits, gain), solver, first, thresholds, *extras)
         told = prior is not None or not isinstance(parts[0], BayesianLearner)
         self._assemble(setup, *parts, guard, bool(background), told)
         self._first_law = K0 if callable(K0) else None
@@ -129,6 +150,13 @@ class AdaptiveLQR(Adaptive):
         budget: the share of K0's cost that learning may add: 0.05 for a machine in production, 1
             for a test bench. `docs/safety.md` has the promise and its limits.
         learner, law, schedule, safeguard: parts to use in place of the default ones.
+        move_cost: S, so that a step also costs `ΔuᵀSΔu` for the whole change of the applied input.
+            A number, a diagonal (du,), (du, du) or (H, du, du).
+        rate_limits: a bound on |Δu|, or a pair (low, high), as `input_limits`. The first move is
+            from zero, or from the input of a row that was observed before it.
+        disturbances: how many measured signals act on the plant but cannot be steered. `act` takes
+            their values. The model and `features` see them as inputs, in the order `[d; u]`.
+        angles: the entries of x, from 0, that wrap at ±π.
     """
 
     def __init__(
@@ -152,10 +180,15 @@ class AdaptiveLQR(Adaptive):
         law: Law | None = None,
         schedule: Schedule | None = None,
         safeguard: Safeguard | None = None,
+        move_cost: ArrayLike | None = None,
+        rate_limits: Limits | None = None,
+        disturbances: int = 0,
+        angles: Sequence[int] = (),
     ) -> None:
         parts = {"learner": learner, "law": law, "schedule": schedule, "safeguard": safeguard}
         options: dict[str, Any] = {"agents": agents, "background": background, "guard": guard}
-        options["budget"] = budget
+        options |= {"budget": budget, "move_cost": move_cost, "rate_limits": rate_limits}
+        options |= {"disturbances": disturbances, "angles": angles}
         options |= parts | {"input_limits": input_limits, "solver": solver, "group": group}
         super().__init__(K0, Q, R, 0, rank, features, prior, seed, **options)
 

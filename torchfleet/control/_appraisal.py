@@ -23,7 +23,7 @@ class Appraisal(NamedTuple):
         validated: those of them whose law is admitted, and who are `sure` of B.
         rate: what the model says that a step on K0 costs; inf if it cannot tell.
         steady: what a validated one adds for holding the reference.
-        departure: (h, du) the standard deviation of a validated law's input less K0's.
+        departure: (h, du) how far a validated law's input may go from K0's.
     """
 
     white: Tensor
@@ -41,9 +41,11 @@ def appraise(
     white: Tensor,
     admitted: Tensor,
     sure: Tensor,
+    sigmas: Tensor,
 ) -> Appraisal:
     """For errors of covariance `noise` (h, dx, dx), first steps of mean square `motion` (h, dx),
-    and the state `goal` (h, ds) that rests at the reference.
+    and the state `goal` (h, ds) that rests at the reference. The departure is `sigmas` (h,) times
+    the standard deviation that the model predicts.
     """
     validated = white & admitted & sure
     # A wrong model takes the shaking that it causes for noise, which the first steps bound.
@@ -67,7 +69,7 @@ def appraise(
     spread = lyapunov(closed.mT, design.noise(noise[validated]))
     departure[validated] = diagonal(change @ spread @ change.mT).sqrt().nan_to_num(0.0, 0.0)
     rate = rate.where(admitted, on_K0.nan_to_num(0.0, math.inf))
-    return Appraisal(white, validated, rate, steady * validated, departure)
+    return Appraisal(white, validated, rate, steady * validated, departure * sigmas[:, None])
 
 
 def _steady_effort(design: Design, goal: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """Check what a controller is given, and make its `Setup`."""
 
-from collections.abc import Callable
-from typing import Any, Literal
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -16,7 +16,7 @@ from .._base._checks import (
     whole_number,
 )
 from .._base._limits import MAX_DIM, check_agents, check_dims
-from .._base._problem import costs
+from .._base._problem import Limits, bounds, cost_matrix, costs
 from ..data._psi import fingerprint, map_name, same_map
 from ..data._window import Window, Windowed
 from ..model._dynamics import SharedDynamics
@@ -78,6 +78,44 @@ def first_beliefs(
     return gain, kind, torch.cat([A, B], 2)
 
 
+class Declarations(NamedTuple):
+    """The last fields of a `Setup`."""
+
+    move_cost: Tensor | None
+    rate_limits: tuple[Tensor, Tensor] | None
+    disturbances: int
+    angles: tuple[int, ...]
+
+
+def declared(
+    K0: Tensor,
+    move_cost: ArrayLike | None,
+    rate_limits: Limits | None,
+    disturbances: int,
+    angles: Sequence[int],
+) -> Declarations:
+    agents, du, dx = K0.shape
+    S, rates = None, None
+    if move_cost is not None:
+        S = checked("move_cost", move_cost, (agents, du, du), (du, du), (du,), (), like=K0)
+        S = S.expand(du).diag_embed() if S.ndim < 2 else S
+        S = cost_matrix("move_cost", S, agents, du, K0).detach().contiguous()
+    if rate_limits is not None:
+        rates = bounds("rate_limits", rate_limits, agents, du, K0)
+        if (stuck := ((rates[0] >= 0) | (rates[1] <= 0)).any(1)).any():
+            raise ValueError(
+                "rate_limits: expected low < 0 < high, so that an input can move both ways, found "
+                f"otherwise for {name_agents(stuck)}"
+            )
+    try:
+        entries = angles.tolist() if hasattr(angles, "tolist") else angles
+        entries = sorted({whole_number("angles", entry, 0, dx - 1) for entry in entries})
+    except TypeError:
+        raise ValueError(f"angles: expected a list of entries of x, found {angles!r}") from None
+    nd = whole_number("disturbances", disturbances, 0, MAX_DIM - du)
+    return Declarations(S if S is not None and S.any() else None, rates, nd, tuple(entries))
+
+
 def new_part(name: str, part: Any, kind: type) -> Any:
     if part is not None and not isinstance(part, kind):
         raise ValueError(f"{name}: expected a torchfleet.control.{kind.__name__}, found {part!r}")
@@ -93,9 +131,12 @@ def sight(
     rank: int | None,
     dx: int,
     du: int,
+    nd: int,
 ) -> tuple[Window, bool, nn.Module | None]:
-    """The longest window, whether a shorter one is to be found, and the map of a row."""
-    finds = memory is None
+    """The longest window, whether a shorter one is to be found, and the map of the model's rows."""
+    if prior is not None and prior.disturbances not in (0, nd):
+        raise ValueError(f"disturbances: expected the prior's {prior.disturbances}, found {nd}")
+    finds, du = memory is None, nd + du
     if memory is None:
         window = Window(min(10, max(3, 16 // dx)), 10, 6)
     else:

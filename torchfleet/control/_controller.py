@@ -14,7 +14,6 @@ from torch.nn.functional import pad
 
 from .._base._checks import (
     ArrayLike,
-    as_mask,
     as_tensor,
     check_finite,
     check_shape,
@@ -22,13 +21,15 @@ from .._base._checks import (
     name_agents,
 )
 from .._base._random import TILE_STEPS, NoiseStream
-from ..data._psi import psi
 from ..data._transitions import Transitions
 from ..data._window import Window
 from ..model._dynamics import SharedDynamics
 from . import _storage, _upgrade
 from ._account import Account, Bill
+from ._angles import Angles
 from ._background import Worker
+from ._governor import Governor
+from ._intake import Intake
 from ._maps import is_affine
 from ._memory import Memory
 from ._meter import Action, Meter, both
@@ -36,7 +37,7 @@ from ._modes import Reason
 from ._no_backup import excitation
 from ._parts import Aim, Learner, Part, Safeguard, Saved, Schedule, Setup
 from ._policy import Policy, StateSpace
-from ._reference import ReferenceModel, as_preview
+from ._reference import ReferenceModel
 from ._refit import Refitter, Result, Snapshot
 from ._supervisor import Supervisor
 from .laws._law import Law, Situation
@@ -87,7 +88,8 @@ class Controller(Part):
     ) -> None:
         self.learner, self.law, self.schedule, self.safeguard = learner, law, schedule, safeguard
         self._policy, self._memory, self._runaway = Policy(), Memory(), RunawayMonitor()
-        self._reference = ReferenceModel()
+        self._reference, self._angles = ReferenceModel(), Angles()
+        self._governor = Governor() if setup.rate_limits and not law.plans_moves else None
         self._account = Account(law.stage_cost) if guard else None
         # The stock gate only compares with K0, so it cannot forbid an agent that has none.
         advisory = type(safeguard).admit is StabilityGate.admit
@@ -98,8 +100,8 @@ class Controller(Part):
         # A user's prior or learner is believed until the fleet has the rows to test it.
         test = ResidualTest(white=told) if guard else None
         self._refitter = Refitter(learner, schedule, test, law, safeguard)
-        for part in self._parts().values():
-            part.start(setup)
+        for name, part in self._parts().items():
+            part.start(_storage.setup_of(name, setup))
         self._limits, self._follows, self._warned = setup.limits, False, False
         self._rows, self._masks, self._action = [], [], None
         self._misfits = Guard(*torch.zeros_like(self._policy.learned).expand(2, -1))
@@ -114,6 +116,8 @@ class Controller(Part):
         parts = {
             "policy": self._policy,
             "memory": self._memory,
+            "angles": self._angles,
+            "governor": self._governor,
             "reference": self._reference,
             "disturbance": self._reference.disturbance,
             "runaway": self._runaway,
@@ -134,36 +138,43 @@ class Controller(Part):
         setup, (agents, du, dx) = self.setup, self.setup.K0.shape
         self._model: SharedDynamics | None = None
         self._noise = NoiseStream(setup.seed, "exploration", agents, du, setup.first_agent)
-        self._shapes = torch.Size((agents, dx)), torch.Size((agents, du))
+        self._intake = Intake(setup, self._memory, self._angles, self._reference, self._policy)
         width = setup.state_size + du + dx
         self._hold = max(1, min(TILE_STEPS, _NUMBERS_HELD // max(1, agents * width)))
         self._curved = not is_affine(setup.features)
         affine = setup.features is not None and not self._curved
         heeds = self.law.linear or self.law.heeds_loads
-        self._loaded = affine and heeds and not self.safeguard.final
+        self._loaded = (affine and heeds and not self.safeguard.final) or setup.disturbances > 0
         self._action = self._action and Action(*self._action)
         self._stale = torch.zeros_like(self._policy.learned)  # stopped since the last snapshot
         self._find_stop()
 
     # One step
 
-    def act(self, x: ArrayLike, reference: ArrayLike | None = None) -> Tensor:
+    def act(
+        self,
+        x: ArrayLike,
+        reference: ArrayLike | None = None,
+        disturbance: ArrayLike | None = None,
+        mask: ArrayLike | None = None,
+    ) -> Tensor:
         """The inputs (H, du) for the measurements `x` (H, dx), exploration included.
 
         Args:
             reference: a set point (H, dx) or (dx,), or a preview (H, N, dx) whose index 0 is now
                 and whose last entry is held. Q then weighs `x - reference`, and R only the input
                 beyond that which follows the reference.
+            disturbance: the measured disturbances, in the same forms: now, or a forecast.
+            mask: (H,) False for an agent with no reading, whose `x` may be NaN. A learned law
+                answers its model's prediction. Any other agent gets its last input again.
         """
-        x, policy = self._checked("x", x, 0), self._policy
-        check_finite("x", x)
         if reference is not None and self.safeguard.final:
             raise ValueError("reference: expected None, as the paper's controller only regulates")
-        preview = None if reference is None else as_preview(reference, x)
+        x, blind, state, fresh, preview = self._intake.reading(x, reference, disturbance, mask)
+        policy, memory = self._policy, self._memory
         alarms = self.safeguard.screen(x.unsqueeze(1))
         if alarms is not None:
             self._alarm(alarms[:, 0], None)
-        state, fresh = self._memory.recall(x)
         self._screen_demand(x, preview, fresh)
         u = policy.open_loop(self._noise.take(self._step, 1).to(x.device))
         error = x if preview is None else x - preview[:, 0]
@@ -171,17 +182,27 @@ class Controller(Part):
             backup = self.setup.K0.bmm(error.unsqueeze(2)).squeeze(2)
         else:  # at every step, so that it is ready to take over
             given = self._first_law(error.to(self._dtype, copy=True))
-            backup = checked("K0(x)", given, self._shapes[1], like=x).detach().clone()
-        if preview is None and self.law.linear and self._first_law is None and not self._loaded:
-            u, aim = u.baddbmm_(state.unsqueeze(1), policy.K.mT).squeeze(1), None
+            backup = checked("K0(x)", given, policy.offset.shape, like=x).detach().clone()
+        plain = self.law.linear and self._first_law is None and not self._loaded
+        if plain and preview is None and blind is None and self._governor is None:
+            u, aim, bound = u.baddbmm_(state.unsqueeze(1), policy.K.mT).squeeze(1), None, None
         else:
-            u, aim = self._answer(state, fresh, preview, backup, u[:, 0] - policy.offset)
+            exploration = u[:, 0] - policy.offset
+            exploration = exploration if blind is None else exploration * ~blind[:, None]
+            u, aim, bound = self._answer(state, fresh, preview, backup, exploration)
+        if blind is not None:
+            held = (blind & ~policy.learned)[:, None]
+            u, backup = memory.applied.where(held, u), memory.applied.where(held, backup)
         if self._limits is not None:
             u, backup = u.clamp_(*self._limits), backup.clamp_(*self._limits)
         departure = (u - backup).abs_()
-        action = Action(u, backup, departure, preview, aim, self.law.bound, self.law.limited)
-        self._action = action if self._meter is None else self._meter.restrict(action)
-        return self._action.u.to(self._dtype, copy=True)
+        action = Action(u, backup, departure, preview, aim, bound, self.law.limited, None, blind)
+        action = action if self._meter is None else self._meter.restrict(action)
+        if (rates := self.setup.rate_limits) is not None:
+            u = action.u.clamp(*(memory.applied + rate for rate in rates))
+            action = action._replace(u=u if self._limits is None else u.clamp_(*self._limits))
+        self._action = action
+        return action.u.to(self._dtype, copy=True)
 
     def _answer(
         self,
@@ -190,21 +211,21 @@ class Controller(Part):
         preview: Tensor | None,
         backup: Tensor,
         exploration: Tensor,
-    ) -> tuple[Tensor, list[Tensor] | None]:
-        """The input before its limits, and the fields of the law's `Aim`, if it has one."""
+    ) -> tuple[Tensor, list[Tensor] | None, Tensor | None]:
+        """The input before its limits; the fields of any `Aim`; and who leaves the linear law."""
         policy, model = self._policy, self._reference
-        gap, u, course, fields = state, policy.offset, None, None
+        gap, u, K, course, fields, bound = state, policy.offset, policy.K, None, None, None
         if preview is not None or self._loaded:
             with torch.inference_mode(False):
                 self._expect_loads()
-                if preview is None:
-                    aim = model.resting(policy.learned, policy.offset)
-                    course = partial(model.staying, aim)
-                else:
-                    aim = model.aim(preview, fresh, policy.learned)
-                    course = partial(model.course, preview, fresh)
-            gap, u, fields = state - aim.state, aim.input, [aim.state, aim.following, aim.input]
-        u = u + (policy.K @ gap[..., None])[..., 0]
+                aim = model.aim(preview, fresh, policy.learned)
+            course = partial(model.course, preview, fresh)
+            # A law that outlasted its model has only its own offset.
+            u = aim.input if preview is not None else aim.input.where(model.known[:, None], u)
+            gap, fields = state - aim.state, [aim.state, aim.following, u]
+        if self._governor is not None:
+            K, bound = self._governor.gain(gap, K, policy.learned)
+        u = torch.baddbmm(u[..., None], K, gap[..., None])[..., 0]
         if not self.law.linear:
             anew = torch.zeros_like(policy.learned) if fresh is None else fresh
             told = state, u, exploration, policy.learned, anew, self._step, preview, course
@@ -212,9 +233,11 @@ class Controller(Part):
             check_shape("law.act", answer, u.shape)
             u = torch.where(policy.learned[:, None], answer, u)
             check_finite("law.act", u)
+            if (left := self.law.bound) is not None:
+                bound = left if bound is None else bound | left
         if self._first_law is not None:
             u = torch.where(self.on_K0[:, None], backup, u)
-        return u + exploration, fields
+        return u + exploration, fields, bound
 
     def _expect_loads(self) -> None:
         if not self._follows:
@@ -232,6 +255,7 @@ class Controller(Part):
         u: ArrayLike | None = None,
         x_next: ArrayLike | None = None,
         mask: ArrayLike | None = None,
+        disturbance: ArrayLike | None = None,
     ) -> None:
         """Learn from one step of every agent. It is charged to this controller if `act` came first.
 
@@ -239,43 +263,36 @@ class Controller(Part):
             x, x_next: (H, dx). `x` may also be a whole `Transitions`, and then comes alone.
             u: (H, du) as really applied.
             mask: (H,) False for an agent whose step does not count, such as a reset or a lost
-                sample. Its values may be anything, NaN too.
+                sample. Its values may be anything, NaN too. A step that began with no reading in
+                `act` never counts.
+            disturbance: (H, nd) or (nd,) as it really was; by default, as `act` was last told.
         """
-        if isinstance(x, Transitions) and u is None and x_next is None and mask is None:
+        if isinstance(x, Transitions) and all(v is None for v in (u, x_next, mask, disturbance)):
             self._observe_all(x)
             return
-        x, u = self._checked("x", x, 0), self._checked("u", u, 1)
-        state, fresh = self._memory.recall(x)
-        row = torch.cat([state, u, self._checked("x_next", x_next, 0)], 1).unsqueeze(1)
-        if mask is not None:
-            mask = as_mask(mask, x.shape[:1], x)
-            row = torch.where(mask[:, None, None], row, 0)
-        if not math.isfinite(row.sum().item()) or self._curved:
-            data = Transitions._from_rows(row, x.shape[1], None if mask is None else mask[:, None])
-            for name in ("x", "u", "x_next"):
-                check_finite(name, getattr(data, name))
-            psi(self.setup.features, data.x, data.u, data.mask)
+        given = x, u, x_next, mask, disturbance
+        row, fresh, real = self._intake.row(*given, self._action, self._follows)
         if torch.is_inference_mode_enabled():  # the state is updated in place, in any mode
             with torch.inference_mode(False):
-                self._observe_row(row.clone(), u, fresh, mask)
+                self._observe_row(row.clone(), fresh, real)
         else:
-            self._observe_row(row, u, fresh, mask)
+            self._observe_row(row, fresh, real)
 
     def _observe_all(self, data: Transitions) -> None:
-        found, expected = (len(data), data.input_dim, data.state_dim), tuple(self.setup.K0.shape)
+        (agents, du, dx), nd = self.setup.K0.shape, self.setup.disturbances
+        found, expected = (len(data), data.input_dim, data.state_dim), (agents, nd + du, dx)
         if found != expected:
             raise ValueError(f"data: expected (agents, inputs, states) = {expected}, found {found}")
         self._action = None
         for step in range(data.x.shape[1]):
-            row = (t[:, step] for t in (data.x, data.u, data.x_next, data.mask))
-            Controller.observe(self, *row)
+            x, u, x_next, mask = (t[:, step] for t in (data.x, data.u, data.x_next, data.mask))
+            Controller.observe(self, x, u[:, nd:], x_next, mask, u[:, :nd] if nd else None)
             self._settle()
 
-    def _observe_row(
-        self, row: Tensor, u: Tensor, fresh: Tensor | None, mask: Tensor | None
-    ) -> None:
+    def _observe_row(self, row: Tensor, fresh: Tensor | None, mask: Tensor | None) -> None:
         action, self._action = self._action, None
-        whole = self._memory.advance(row[:, 0], fresh, mask, self._step)
+        whole = self._memory.advance(row, fresh, mask, action.blind if action else None, self._step)
+        row = (row if mask is None else row.where(mask[:, None], 0)).unsqueeze(1)
         counted, watched, heeded = None if whole is None else whole[:, None], row, whole
         if self._follows:
             self.safeguard.aim(Aim(*action.aim) if action and action.aim else None)
@@ -288,14 +305,15 @@ class Controller(Part):
             for left in (action.bound, action.cut) if action else ():  # its law, on purpose
                 heeded = heeded if left is None else both(heeded, ~left)
             alarms = both(heeded, alarms[:, 0]) if action or self.safeguard.final else None
-        kept = row if counted is None else torch.where(counted[..., None], row, 0)
-        self._rows.append(kept)
+        self._rows.append(row)
         self._masks.append(counted)
         if not self.law.linear:
+            kept = row if counted is None else torch.where(counted[..., None], row, 0)
             self.law.observe(kept, None if counted is None else counted[:, 0])
 
         overruns = changed = None
         if action and self._meter is not None:
+            u = self._memory.applied
             overruns, changed = self._meter.observe(action, row, u, fresh, mask, wild)
         self._step += 1
         if changed is not None:
@@ -312,21 +330,19 @@ class Controller(Part):
             self._tell(partial(self._refitter.new_load, jumped.nonzero()[:, 0], clean[jumped]))
         return row - pad(expected, (row.shape[2] - expected.shape[1], 0))[:, None]
 
-    def _checked(self, name: str, value: object, kind: int) -> Tensor:
-        like = self._policy.K
-        if not isinstance(value, Tensor) or value.dtype is not like.dtype or not value.is_cpu:
-            value = as_tensor(name, value, like)
-        if value.shape != self._shapes[kind]:
-            check_shape(name, value, self._shapes[kind])
-        return value.detach() if value.requires_grad else value
-
     # Many steps at once, for a simulator that can roll a linear closed loop out by itself
 
     def _block(self, steps: int) -> tuple[Tensor, Tensor] | None:
         """K and `v` (H, T, du) such that `u = K x + v` for the next T ≤ `steps` steps, if so."""
         others = self._limits, self._first_law, self._worker
-        plain = self.law.linear and not (self._follows or self._loaded or any(self.setup.window))
-        if not plain or any(other is not None for other in others):
+        added = self.setup.state_size > self.setup.K0.shape[2] or self.setup.angles
+        if (
+            not self.law.linear
+            or self._follows
+            or self._loaded
+            or added
+            or any(other is not None for other in others)
+        ):
             return None
         normals = self._noise.take(self._step, min(steps, self._stop - self._step))
         return self._policy.K, self._policy.open_loop(normals.to(self._policy.K.device))
@@ -337,7 +353,7 @@ class Controller(Part):
 
         Returns how many were taken. The result equals that of single steps, up to round-off.
         """
-        dx, watched = self._shapes[0][1], self._supervisor.watched[:, None]
+        dx, watched = self.setup.K0.shape[2], self._supervisor.watched[:, None]
         fresh, modes = self._memory.recall(rows[:, 0, :dx])[1], self._supervisor.mode
         before = self.safeguard.screen(rows[..., :dx])
         steps = _first(before, watched, rows.shape[1])
@@ -361,12 +377,12 @@ class Controller(Part):
         self._flush()
         rows = rows[:, :steps]
         wild = None if after is None else self.safeguard.discard(rows, self._step, None)
-        counted = None if wild is None else ~wild
-        self._feed(rows if counted is None else rows.where(counted[..., None], 0), counted)
+        self._feed(rows, None if wild is None else ~wild)
         if meter is not None:
             bill = Bill(*(part[:, :steps] for part in bill))
             meter.charge(bill, None, wild, departure[:, :steps], backup[:, :steps])
-        self._memory.state, self._action = rows[:, -1, -dx:].clone(), None
+        self._memory.advance(rows[:, -1].clone(), None, None, None, self._step)
+        self._action = None
         self._step += steps
         after, overruns = (f if f is None else f[:, steps - 1] for f in (after, overruns))
         self._advance(after, overruns, rows[:, -1:])
@@ -417,10 +433,12 @@ class Controller(Part):
         if any(given is not None for given in self._masks):
             every = torch.ones_like(self._policy.learned)[:, None]
             mask = torch.cat([every if given is None else given for given in self._masks], 1)
-        self._rows, self._masks = [], []
+        self._rows, self._masks, dx = [], [], self.setup.K0.shape[2]
+        self._angles.check(rows[..., :dx], rows[..., -dx:])
         self._feed(rows, mask)
 
     def _feed(self, rows: Tensor, mask: Tensor | None) -> None:
+        rows = rows if mask is None else rows.where(mask[..., None], 0)
         data = Transitions._from_rows(rows, self.setup.K0.shape[2], mask)
         self._tell(partial(self._refitter.observe, data))
         self._policy.observe(data)
@@ -506,7 +524,10 @@ class Controller(Part):
             design = proposal.design
             learned = supervisor.consider(proposal, self._step, self._stale)
             self.law.adopt(design, learned)
-            self._reference.adopt(design, proposal.noise)
+            smoothing = None
+            if self._governor is not None and proposal.gains is not None:
+                smoothing = self._governor.adopt(design, proposal.gains, learned)
+            self._reference.adopt(design, proposal.noise, smoothing)
             if design.estimate.window is not None:
                 self._memory.used = list(design.estimate.window)
             if self.safeguard.final and (refused := ~self._policy.learned).any():
@@ -563,7 +584,14 @@ class Controller(Part):
         The columns are `mode`; `reason`, why it last switched; `since`, the step at which it did;
         and `cost_ratio`, what it has paid over K0's estimated cost.
         """
-        return self._supervisor.status()
+        table, unseen = self._supervisor.status(), self._memory.unseen
+        if unseen is not None:
+            blind = (unseen > 0).cpu().numpy()
+            table.loc[blind, ["mode", "reason"]] = "blind", "no_reading"
+            table.loc[blind, "since"] = (
+                (self._step - unseen).clamp(min=0).long().cpu().numpy()[blind]
+            )
+        return table
 
     @property
     def window(self) -> Window:
@@ -580,6 +608,8 @@ class Controller(Part):
         if self._model is None:
             model = self.learner.model
             self._model = None if model is None else copy.deepcopy(model).to(self._dtype)
+            if self._model is not None:
+                self._model.disturbances = self.setup.disturbances
         return self._model
 
     def state_space(self) -> StateSpace:
@@ -642,7 +672,9 @@ class Controller(Part):
         state = self.state_dict()
         if self.setup.features is not None:
             self.setup.features.to(target)
-        self.setup = replace(self.setup, K0=self.setup.K0.to(target))
+        rates = self.setup.rate_limits
+        rates = rates and (rates[0].to(target), rates[1].to(target))
+        self.setup = replace(self.setup, K0=self.setup.K0.to(target), rate_limits=rates)
         self._limits = None
         self.load_state_dict(state)
         return self

@@ -11,21 +11,30 @@ from ._parts import Setup
 
 
 class StageCost:
-    """`eᵀQe + uᵀRu`, or a law's `own` cost of `[e; u]` (H, N, dx + du) less that of rest."""
+    """`eᵀQe + uᵀRu`, or a law's `own` cost of `[e; u]` (H, N, dx + du) less that of rest; and
+    `ΔuᵀSΔu` besides.
+    """
 
     def __init__(self, setup: Setup, own: Callable[[Tensor], Tensor] | None) -> None:
         Q, R, size = setup.Q, setup.R, setup.state_size
         self._Q, self._R, self._size, self._own, self._weights = Q, R, size, own, None
+        self._S, self._layout = setup.move_cost, setup.layout
         if own is None and all(m.equal(diagonal(m).diag_embed()) for m in (Q, R)):
             now = torch.cat([pad(diagonal(Q), (0, size - Q.shape[1])), diagonal(R), 0 * Q[:, 0]], 1)
             self._weights = torch.stack([now, pad(diagonal(Q), (size + R.shape[1], 0))], 2)
 
     def of_rows(self, rows: Tensor) -> tuple[Tensor, ...]:
         """(H, T) each: the cost of the `rows`, and that of the error alone which they leave."""
-        if self._weights is not None:
-            return (rows * rows).bmm(self._weights).unbind(2)
         dx = self._Q.shape[1]
-        return self._of(rows[..., :dx], rows[..., self._size : -dx]), self._of(rows[..., -dx:])
+        if self._weights is not None:
+            cost, error = (rows * rows).bmm(self._weights).unbind(2)
+        else:
+            cost = self._of(rows[..., :dx], rows[..., self._size : -dx])
+            error = self._of(rows[..., -dx:])
+        if self._S is not None:
+            move = rows[..., self._size : -dx] - self._layout.last_input(rows[..., : self._size])
+            cost = cost + (move.bmm(self._S) * move).sum(2)
+        return cost, error
 
     def of_error(self, error: Tensor) -> Tensor:
         """(H,) the cost of an `error` (H, dx) alone."""

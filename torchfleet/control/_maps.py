@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from ..data._psi import jacobian, unchecked_psi
 from ..features import Affine
+from ._layout import Layout
 
 
 def is_affine(features: nn.Module | None) -> bool:
@@ -23,6 +24,17 @@ class OfRows(nn.Module):
     def forward(self, x: Tensor, rest: Tensor) -> Tensor:
         past, u = rest[..., : -self.input_dim], rest[..., -self.input_dim :]
         return unchecked_psi(self.features, torch.cat([x, past], -1), u)
+
+
+class WithoutMoves(nn.Module):
+    """A map of the model's rows, which is given a row's `x` and `[past; u]` of a `layout`."""
+
+    def __init__(self, features: nn.Module, layout: Layout) -> None:
+        super().__init__()
+        self.features, self.layout = features, layout
+
+    def forward(self, x: Tensor, rest: Tensor) -> Tensor:
+        return unchecked_psi(self.features, x, self.layout.for_model(rest, x.shape[-1]))
 
 
 def frozen(features: nn.Module | None, dx: int, du: int) -> nn.Module | None:

@@ -3,7 +3,6 @@
 import math
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ._account import Account, Bill
@@ -23,6 +22,7 @@ class Action(NamedTuple):
         aim: the fields of the law's `Aim`, if it had one.
         bound, limited: as the law left them.
         cut: (H,) or None: whose validated law the trust region held back.
+        blind: (H,) or None: who had no reading.
     """
 
     u: Tensor
@@ -33,6 +33,7 @@ class Action(NamedTuple):
     bound: Tensor | None = None
     limited: Tensor | None = None
     cut: Tensor | None = None
+    blind: Tensor | None = None
 
 
 class Meter:
@@ -83,7 +84,7 @@ class Meter:
         mask: Tensor | None,
         wild: Tensor | None,
     ) -> tuple[Tensor | None, Tensor | None]:
-        """Charge one step. Returns the overruns (H, 2), and (H,) whose law's input was changed."""
+        """Charge one step. Returns the overruns (H, 2), and (H,) whose trial the actuator cut."""
         account, supervisor, changed = self._account, self._supervisor, None
         charged = both(mask, None if action.limited is None else ~action.limited)
         bill = self.bill(row, action.preview, fresh, mask, charged)
@@ -96,8 +97,7 @@ class Meter:
             pace = (action.cut & account.calm & agrees) * 0.5**supervisor.failures
             supervisor.region.widen(pace, action.departure)
         if not action.u.equal(u):
-            changed = self._reference.harm(action.u - u) > account.setup.thresholds.actuator
-            changed = both(mask, changed & supervisor.policy.learned)
+            changed = both(mask, supervisor.region.missed(action.u - u) & supervisor.on_trial)
         return None if overruns is None else overruns[:, 0], changed
 
     def bill(
@@ -109,14 +109,13 @@ class Meter:
         charged: Tensor | None,
     ) -> Bill:
         """For the next rows, once the account has any jump that they begin with."""
-        account, dx, ahead = self._account, self._account.demand.shape[1], _ahead(preview)
+        account, dx, ahead = self._account, self._account.reference.shape[1], _ahead(preview)
         if (jump := account.jump(rows[:, 0, :dx], ahead, fresh)) is not None:
-            ahead = torch.zeros_like(jump) if ahead is None else ahead
-            if mask is not None:
-                jump, ahead = jump * mask[:, None], ahead.where(mask[:, None], account.reference)
-            gap = account.setup.window.at_rest(jump, 0 * self._supervisor.policy.offset)
+            jump = jump if mask is None else jump * mask[:, None]
+            gap = account.setup.layout.at_rest(jump, 0 * self._supervisor.policy.offset)
             promised = 2 * self._reference.cost_to_go(gap) * self._vouched(fresh)
-            account.add_jump(jump, promised, ahead)
+            account.add_jump(jump, promised)
+        account.follow(ahead, mask)
         if preview is not None:
             rows = rows.clone()
             rows[:, 0, :dx] -= preview[:, 0]

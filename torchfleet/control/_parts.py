@@ -2,7 +2,8 @@
 
 Subclass a part to replace it. In the shapes, H is the number of agents in this process and h the
 number being refitted. With memory, a row's `u` is `[past; u]`: the rest of the window, then the
-input. So `[x; u]` is always the state that the model sees, and then the input.
+input. So `[x; u]` is always the state that the model sees, and then the input. `Design` says what
+moves and measured disturbances add to that state. A learner takes disturbances for further inputs.
 """
 
 import inspect
@@ -21,6 +22,8 @@ from ..model._dynamics import SharedDynamics
 from ..model.bayes._posterior import Posterior
 from ..solve._lyapunov import is_stable
 from ..solve._riccati import cost_to_go
+from ._layout import Layout
+from ._maps import WithoutMoves
 from ._thresholds import Thresholds
 
 NO_MEMORY = Window()
@@ -41,6 +44,9 @@ class Setup:
         solver: for Riccati equations, as in `lqr`.
         first_agent: the number, in the whole fleet, of this process's first agent.
         thresholds: what the supervisor and the monitors go by, the budget among them.
+        move_cost: (H, du, du) S, or None.
+        rate_limits: the least and the greatest moves, each (H, du).
+        disturbances, angles: as declared.
     """
 
     K0: Tensor
@@ -57,12 +63,39 @@ class Setup:
     solver: str = "auto"
     first_agent: int = 0
     thresholds: Thresholds = Thresholds()
+    move_cost: Tensor | None = None
+    rate_limits: tuple[Tensor, Tensor] | None = None
+    disturbances: int = 0
+    angles: tuple[int, ...] = ()
+
+    @property
+    def layout(self) -> Layout:
+        """Of the state that a law sees, with the longest window."""
+        moves = self.move_cost is not None or self.rate_limits is not None
+        return Layout(self.window, self.K0.shape[2], self.K0.shape[1], self.disturbances, moves)
+
+    @property
+    def for_model(self) -> "Setup":
+        """What the learner is told: its inputs are `[d; u]`, and it knows nothing of moves."""
+        if not self.layout.added:
+            return self
+        nd, features = self.disturbances, self.features
+        R = nn.functional.pad(self.R, (nd, 0, nd, 0))
+        R[:, :nd, :nd] = torch.eye(nd).to(R)
+        features = features.features if isinstance(features, WithoutMoves) else features
+        plain = replace(self, limits=None, move_cost=None, rate_limits=None, disturbances=0)
+        return replace(plain, K0=nn.functional.pad(self.K0, (0, 0, nd, 0)), R=R, features=features)
+
+    def state_cost(self, size: int) -> Tensor:
+        """(H, size, size) Q for a law's state of any window, with the cost of the latest move."""
+        past = size - self.Q.shape[1]
+        Q = nn.functional.pad(self.Q, (0, past, 0, past))
+        return Q if self.move_cost is None else Q + self.layout.move_cost(self.move_cost, size)
 
     @property
     def state_size(self) -> int:
-        """The length of the longest window; dx without memory."""
-        _, du, dx = self.K0.shape
-        return self.window.size(dx, du)
+        """The length of a law's longest state; dx without memory, moves or disturbances."""
+        return self.layout.size
 
     @property
     def feature_size(self) -> int:
@@ -99,6 +132,7 @@ class Design:
     """An estimate's linear model, and the law `u = K s + offset` for it.
 
     The state s has ds entries. It is the measurement x, and then any past that the model uses.
+    With a cost or a limit on moves, the last two inputs follow; and then any disturbances.
 
     Attributes:
         agents: (h,) whom it is for.
@@ -111,6 +145,7 @@ class Design:
         K0, Q, R: these agents' own, for s.
         anchored: (h,) whose K0 is a gain that is taken to stabilise.
         entries: (ds,) the places of s in the longest window.
+        added: how many of them are for moves and disturbances.
     """
 
     agents: Tensor
@@ -131,11 +166,12 @@ class Design:
     R: Tensor = None  # type: ignore[assignment]
     anchored: Tensor = None  # type: ignore[assignment]
     entries: Tensor = None  # type: ignore[assignment]
+    added: int = 0
 
     @property
     def has_memory(self) -> bool:
-        """Whether s holds more than the measurement."""
-        return self.A.shape[1] > self.estimate.weights.shape[1]
+        """Whether the model sees more of the state than the measurement."""
+        return self.A.shape[1] - self.added > self.estimate.weights.shape[1]
 
     def with_gain(self, K: Tensor) -> "Design":
         """The design that plays `K` (h, du, ds), with its cost-to-go. It is ok where stable."""

@@ -87,10 +87,9 @@ class Policy(Part):
 
     def state_space(self, window: Window) -> StateSpace:
         (_, du, dx), K = self.setup.K0.shape, self.gains(window)
-        shift = window.shift(dx, du, K)
+        shift = self.setup.layout._replace(window=window).shift(K)
         closed = shift[:, :-du] + shift[:, -du:] @ K
         return StateSpace(closed[..., dx:], closed[..., :dx], K[..., dx:], K[..., :dx])
 
     def _entries(self, window: Window) -> Tensor:
-        _, du, dx = self.setup.K0.shape
-        return window.within(self.setup.window, dx, du)
+        return self.setup.layout._replace(window=window).within(self.setup.layout)

@@ -4,9 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._base._checks import ArrayLike, checked
 from .._base._linalg import eye_like
-from ..solve._affine import cheapest_offset, steady_state
+from ..data._window import Window
 from ..solve._tracking import Tracking
 from ._disturbance import DisturbanceEstimator
 from ._parts import Aim, Design, Part, Saved, Setup
@@ -15,22 +14,18 @@ from .laws._law import Course
 _CAUTION = 10  # times the expected cost of the error in B, which the twin's inputs pay
 
 
-def as_preview(reference: ArrayLike, like: Tensor) -> Tensor:
-    """(H, N, dx) from a set point or a preview, for measurements like `like` (H, dx)."""
-    agents, dx = like.shape
-    preview = checked("reference", reference, (agents, dx), (dx,), (agents, "N", dx), like=like)
-    if preview.ndim == 3 and not preview.shape[1]:
-        raise ValueError("reference: expected a preview of at least one step, found none")
-    return (preview if preview.ndim == 3 else preview.expand(agents, dx)[:, None]).detach().clone()
-
-
 class ReferenceModel(Part):
     """Runs a twin of each agent's model along the reference. The law steers towards the twin.
+
+    With no reference, the twin takes the cheapest course near zero. Either way it meets the load
+    and the measured disturbances, so its input feeds them forward.
 
     Attributes:
         model: A, B, drift, K and P of the latest designs, and a factor of their noise.
         entries: the places of those designs' state in the longest window.
         lag: (H, ds) the twin's distance from rest; `expected` (H, dx) is the reference it is for.
+        forecast: (H, N, nd) the latest of the measured disturbances.
+        smoothing: (H, du, du) what the twin pays for a move, beyond the user's own cost.
     """
 
     model: Saved[list[Tensor]]
@@ -40,20 +35,28 @@ class ReferenceModel(Part):
     expected: Saved[Tensor]
     _next: Saved[tuple[Tensor, Tensor] | None]
     doubt: Saved[Tensor]
+    forecast: Saved[Tensor | None]
+    smoothing: Saved[Tensor | None]
+    free: Saved[bool]  # whether there was a reference in the last step
 
     def __init__(self) -> None:
         self.disturbance = DisturbanceEstimator()
 
     def start(self, setup: Setup) -> None:
         super().start(setup)
-        self._reset(torch.arange(setup.K0.shape[2], device=setup.K0.device))
+        self.forecast, self.free = None, True
+        self.smoothing = None if setup.rate_limits is None else torch.zeros_like(setup.R)
+        self._reset(setup.layout._replace(window=Window()).within(setup.layout).to(setup.K0.device))
 
     def _reset(self, entries: Tensor) -> None:
         (agents, du, dx), ds, zeros = self.setup.K0.shape, len(entries), self.setup.K0.new_zeros
         shapes = (ds, ds), (ds, du), (dx,), (du, ds), (ds, ds), (dx, dx)
         self.model = [zeros(agents, *shape) for shape in shapes]
         self.entries, self.known = entries, zeros(agents).bool()
-        self.lag, self.expected = zeros(agents, ds), zeros(agents, dx) + torch.nan
+        self.lag, self.expected = (
+            zeros(agents, ds),
+            zeros(agents, dx + self.setup.disturbances) + torch.nan,
+        )
         self.doubt = zeros(agents, ds + du, ds + du)
         self._next = None
         self.forget()
@@ -66,8 +69,10 @@ class ReferenceModel(Part):
         self._load: tuple[Tensor, Tensor] | None = None  # white, and in the plant's units
         self._targets: tuple[Tensor, Tensor] | None = None  # who plays a law, and their map
 
-    def adopt(self, design: Design, noise: Tensor) -> None:
+    def adopt(self, design: Design, noise: Tensor, smoothing: Tensor | None) -> None:
         """Use the model of those of the design's agents that are ok, with `noise` (h, dx, dx)."""
+        if self.smoothing is not None and smoothing is not None:
+            self.smoothing[design.agents] = smoothing
         if not design.entries.equal(self.entries):
             self._reset(design.entries)
         agents, dx = design.agents[design.ok], noise.shape[1]
@@ -80,57 +85,58 @@ class ReferenceModel(Part):
         self.known[agents] = True
         self.forget()
 
-    def aim(self, reference: Tensor, fresh: Tensor | None, learned: Tensor) -> Aim:
+    def aim(self, reference: Tensor | None, fresh: Tensor | None, learned: Tensor) -> Aim:
         """The twin of the agents that play a learned law; the reference itself for the others."""
-        self._unused = ~learned
-        if reference.shape[1] == 1 or not learned.any():
-            return self._hold(reference[:, :1], learned)
-        (states, inputs, _), lag = self._course(reference, fresh, 1)
-        self._next = lag * learned[:, None], reference[:, 1].where(learned[:, None], torch.nan)
-        states, inputs = self._widened(states, inputs.expand(-1, 2, -1), reference[:, :2], learned)
+        if self.free != (reference is not None):
+            self.free = not self.free
+            self.forget()
+        given, self._unused = self._given(reference), ~learned
+        if given.shape[1] == 1 or not learned.any():
+            return self._hold(given[:, :1], learned)
+        (states, inputs, _), lag = self._course(given, fresh, 1)
+        self._next = lag * learned[:, None], given[:, 1].where(learned[:, None], torch.nan)
+        states, inputs = self._widened(states, inputs.expand(-1, 2, -1), given[:, :2], learned)
         return Aim(states[:, 0], states[:, 1], inputs[:, 0])
 
+    def _given(self, reference: Tensor | None) -> Tensor:
+        """(H, N, dx + nd) the reference and the forecast, side by side."""
+        reference = torch.zeros_like(self.model[2])[:, None] if reference is None else reference
+        if self.forecast is None:
+            return reference
+        steps = max(2, reference.shape[1], self.forecast.shape[1])
+        return torch.cat([_held(reference, steps), _held(self.forecast, steps)], 2)
+
     def _hold(self, point: Tensor, learned: Tensor) -> Aim:
-        """The aim for a set `point` (H, 1, dx), which is linear in that and the load."""
-        if self._targets is None or not self._targets[0].equal(learned):
-            dx = point.shape[2]
-            units = torch.eye(2 * dx).to(point).expand(len(point), -1, -1)
-            rest = self._derive()[0].rest(units[..., :dx], units[..., dx:])
-            maps = self._widened(*rest, units[..., :dx], learned)
-            self._targets = learned.clone(), torch.cat(maps, 2)
         self._next = torch.zeros_like(self.lag), point[:, 0]
-        given = torch.cat([point, (self.model[2] + self.present_load())[:, None]], 2)
-        both, size = given.bmm(self._targets[1])[:, 0], self.setup.state_size
+        both, size = self._rest(point, learned), self.setup.state_size
         return Aim(state := both[:, :size], state, both[:, size:])
 
+    def _rest(self, point: Tensor, learned: Tensor) -> Tensor:
+        """(H, size + du) for a set `point` (H, 1, dx + nd). It is linear in that and the load."""
+        load = (self.model[2] + self.present_load())[:, None]
+        if self._targets is None or not self._targets[0].equal(learned):
+            sizes = [point.shape[2], load.shape[2]]
+            units = torch.eye(sum(sizes)).to(point).expand(len(point), -1, -1).split(sizes, 2)
+            maps = self._widened(*self._derive()[0].rest(*units), units[0], learned)
+            self._targets = learned.clone(), torch.cat(maps, 2)
+        return torch.cat([point, load], 2).bmm(self._targets[1])[:, 0]
+
     def _widened(
-        self, states: Tensor, inputs: Tensor, reference: Tensor, learned: Tensor
+        self, states: Tensor, inputs: Tensor, given: Tensor, learned: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The model's states (H, N, ds) in the longest window, for those who play its law."""
-        twin = (learned & self.known)[:, None, None]
+        twin, layout = (learned & self.known)[:, None, None], self.setup.layout
         inputs = inputs * twin
-        measured = torch.where(twin, states[..., : reference.shape[2]], reference)
-        plain = self.setup.window.at_rest(measured, inputs)
+        measured = torch.where(twin, states[..., : layout.dx], given[..., : layout.dx])
+        plain = layout.at_rest(measured, inputs, given[..., layout.dx :])
         return torch.where(twin, plain.index_copy(2, self.entries, states), plain), inputs
 
-    def resting(self, learned: Tensor, offset: Tensor) -> Aim:
-        """With no reference: the cheapest rest under the present load, for those with a model.
-
-        The others aim at zero, with the input `offset` (H, du).
-        """
-        A, B, drift, K, _, _ = self.model
-        drift = pad(drift + self.present_load(), (0, A.shape[1] - drift.shape[1]))
-        k = cheapest_offset(A, B, drift, self._derive()[0].Q, self.setup.R, K)
-        rest, twin = steady_state(A, B, drift, K, k), (learned & self.known)[:, None]
-        u = torch.where(twin, k + (K @ rest[..., None])[..., 0], offset)
-        x = torch.where(twin, rest[:, : self.expected.shape[1]], 0)
-        state = self.setup.window.at_rest(x, u * twin)
-        return Aim(state, state, u)
-
-    def staying(self, aim: Aim, steps: int) -> Course:
-        """The course that holds an aim from `resting`."""
-        states, inputs = aim.state[:, None, self.entries], aim.input[:, None]
-        return Course(_held(states, steps + 1), _held(inputs, steps), self.present_load())
+    def predict(self, row: Tensor, loaded: bool) -> Tensor:
+        """(H, dx) the measurement after `[s; u]` (H, size + du), with the load if `loaded`."""
+        A, B, drift = self.model[:3]
+        both = torch.cat([A, B], 2)[:, : drift.shape[1]]
+        after = both.bmm(row[:, self._places, None])[..., 0] + drift
+        return after + self.present_load() if loaded else after
 
     def present_load(self) -> Tensor:
         """(H, dx) what the model is expected to miss in the next step."""
@@ -143,20 +149,13 @@ class ReferenceModel(Part):
             self._load = white, factor.bmm(white[..., None])[..., 0]
         return self._load
 
-    def course(self, reference: Tensor, fresh: Tensor | None, steps: int) -> Course:
-        return self._course(reference, fresh, steps)[0]
+    def course(self, reference: Tensor | None, fresh: Tensor | None, steps: int) -> Course:
+        return self._course(self._given(reference), fresh, steps)[0]
 
     def cost_to_go(self, gap: Tensor) -> Tensor:
         """(H,) of the distance (H, size) from an aim; zero where that is NaN."""
         gap = gap[:, None, self.entries]
         return ((gap @ self.model[4]) * gap).sum((1, 2)).nan_to_num(0.0)
-
-    def harm(self, change: Tensor) -> Tensor:
-        """(H,) what a `change` (H, du) of the law's input costs, over what the noise does."""
-        _, B, _, _, P, noise = self.model
-        change, dx = change[..., None], noise.shape[1]
-        cost = (change.mT @ (self.setup.R + B.mT @ P @ B) @ change)[:, 0, 0]
-        return torch.where(self.known, cost / (P[:, :dx, :dx] * noise).sum((1, 2)), 0)
 
     def observe(self, row: Tensor, mask: Tensor | None) -> Tensor:
         """Move on by the step `row` (H, 1, size + du + dx). Returns whose load has jumped."""
@@ -174,7 +173,10 @@ class ReferenceModel(Part):
         states, inputs = tracking.rest(_held(reference, steps + 1), (self.model[2] + load)[:, None])
         if reference.shape[1] == 1:
             return Course(states, inputs[:, :-1], load), torch.zeros_like(self.lag)
-        lag, known = self.lag, torch.isclose(reference[:, 0], self.expected, 1e-6, 0).all(1)
+        dx, unforeseen = load.shape[1], reference[:, 0] - self.expected
+        lag, known = self.lag, (unforeseen.abs() <= 1e-6 * self.expected.abs())[:, :dx].all(1)
+        if self.forecast is not None:  # the twin meets the weather that came, like the plant
+            lag = lag + tracking.surprise(unforeseen[:, dx:].nan_to_num(0.0))
         known = known if fresh is None else known & ~fresh
         # A new path is joined at its own speed, unless it opens with a jump.
         if not (known | self._unused).all():
@@ -188,17 +190,19 @@ class ReferenceModel(Part):
         """The maps; what takes `[row; 1]` to its white error; and the factor that undoes that."""
         if self._derived is None:
             A, B, drift, K, P, noise = self.model
-            dx, past = drift.shape[1], len(self.entries) - drift.shape[1]
-            Q = pad(self.setup.Q, (0, past, 0, past))
+            dx, ds, Q = drift.shape[1], A.shape[1], self.setup.state_cost(A.shape[1])
+            if self.smoothing is not None:
+                Q = Q + self.setup.layout.move_cost(self.smoothing, ds)
             factor, failed = torch.linalg.cholesky_ex(noise)
             factor = torch.where(failed[:, None, None] == 0, factor, eye_like(factor))
             weights = A.new_zeros(len(A), dx, self.setup.state_size)
             weights = weights.index_copy(2, self.entries, A[:, :dx])
             error = [-weights, -B[:, :dx], eye_like(noise).expand_as(noise), -drift[..., None]]
             reader = torch.linalg.solve_triangular(factor, torch.cat(error, 2), upper=False).mT
-            size, ds = (P[:, :dx, :dx] * noise).sum((1, 2), keepdim=True), len(self.entries)
+            size = (P[:, :dx, :dx] * noise).sum((1, 2), keepdim=True)
             risk = (_CAUTION * size * self.doubt[:, ds:, ds:]).nan_to_num(0.0, 0.0, 0.0)
-            self._derived = Tracking(A, B, Q, self.setup.R, K, P, dx, risk), reader, factor
+            given = dx, risk, self.setup.disturbances, self.free
+            self._derived = Tracking(A, B, Q, self.setup.R, K, P, *given), reader, factor
         return self._derived
 
 

@@ -1,6 +1,7 @@
 """The slow half of the loop: a snapshot goes in, and a proposal comes out."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -10,6 +11,8 @@ from .._base._checks import whole_number
 from .._base._group import fleet_sum
 from ..data._transitions import Transitions
 from ._appraisal import Appraisal, appraise, input_error
+from ._governor import Gains, gentler_gains
+from ._maps import is_affine
 from ._no_backup import cautious
 from ._parts import Design, Estimate, Learner, Safeguard, Schedule
 from .laws._law import Law, linearise
@@ -55,6 +58,7 @@ class Proposal(NamedTuple):
         appraisal: None with `guard=False`.
         exploration: (h, du, du) the schedule's factors.
         keeps: whether the model is so often too vague to admit that a sound older law should stay.
+        gains: gentler laws, under rate limits.
     """
 
     design: Design
@@ -64,6 +68,7 @@ class Proposal(NamedTuple):
     appraisal: Appraisal | None
     exploration: Tensor
     keeps: bool
+    gains: Gains | None
 
 
 class Result(NamedTuple):
@@ -93,8 +98,11 @@ class Refitter:
         self.law, self.safeguard = law, safeguard
 
     def observe(self, data: Transitions) -> None:
-        self.learner.observe(data)
         self.schedule.observe(data)
+        if (layout := self.law.setup.layout).moves:
+            rows = layout.for_model(torch.cat([data.x, data.u, data.x_next], 2))
+            data = Transitions._from_rows(rows, layout.dx, data.mask)
+        self.learner.observe(data)
         if self.test is not None:
             self.test.observe(data)
 
@@ -138,12 +146,20 @@ class Refitter:
             else:
                 estimate = self.learner.review(agents)
             if estimate is not None:
-                proposal = self._propose(snapshot, estimate, agents)
+                proposal = self._propose(snapshot, self._widened(estimate), agents)
             elif end is not None:
                 factors = self.schedule.exploration(snapshot.epoch, None, snapshot.learned)
                 factors = factors.to(snapshot.point)
             misfits = None if self.test is None else (self.test.score > 0, self.test.refuted)
             return Result(end, proposal, factors, misfits)
+
+    def _widened(self, estimate: Estimate) -> Estimate:
+        """With no weight on the inputs that are kept for their moves. Curved maps skip those."""
+        layout, posterior = self.law.setup.layout, estimate.posterior
+        if not layout.moves or not is_affine(self.law.setup.features):
+            return estimate
+        posterior = posterior and posterior.with_columns(layout.from_model)
+        return replace(estimate, weights=layout.from_model(estimate.weights), posterior=posterior)
 
     def _propose(self, snapshot: Snapshot, estimate: Estimate, agents: Tensor) -> Proposal:
         setup, posterior, motion = self.law.setup, estimate.posterior, snapshot.motion[agents]
@@ -163,23 +179,28 @@ class Refitter:
         if self.test is not None:
             white = (self.test.score[agents] == 0) & self.test.white
             error, rules = input_error(design), setup.thresholds
-            # The back-off is in evidence, which a higher sampling rate does not hasten.
-            # A window's error hardly falls on K0, so there it would be a ban.
-            failures = (snapshot.failures * ~snapshot.learned)[agents] * (not design.has_memory)
-            sure = error * rules.back_off**failures < rules.input_error
-            uncoloured = self.test.score[agents] + self.test.colour == 0
-            if design.has_memory:  # so many weights leave white residuals, whatever B is
-                uncoloured = (uncoloured | snapshot.learned[agents]) & (error < 1)
-            admitted = admitted & (sure | uncoloured | alone)
-            goal = setup.window.at_rest(snapshot.goal[agents], 0 * design.offset)[:, design.entries]
-            appraisal = appraise(design, noise, motion, goal, white, admitted, sure)
+            if design.has_memory:
+                # Its law is cautious, so B need only stand out. White residuals alone prove
+                # nothing, since so many weights leave them whatever B is.
+                sure = able = error < 1
+            else:  # the back-off is in evidence, which a higher sampling rate does not hasten
+                failures = (snapshot.failures * ~snapshot.learned)[agents]
+                sure = error * rules.back_off**failures < rules.input_error
+                able = sure | (self.test.score[agents] + self.test.colour == 0)
+            admitted = admitted & (able | alone)
+            goal = setup.layout.at_rest(snapshot.goal[agents], 0 * design.offset)[:, design.entries]
+            # One standard deviation for each two standard errors that B is from zero.
+            sigmas = (error.rsqrt() / 2).nan_to_num(0.0).clamp(max=rules.sigmas)
+            appraisal = appraise(design, noise, motion, goal, white, admitted, sure, sigmas)
         playing = admitted & snapshot.eligible[agents]
         factors = self.schedule.exploration(snapshot.epoch, design, playing).to(design.K)
         if self.test is not None:  # exploration cannot mend a model of the wrong form
             factors = factors * (alone | ~self.test.refuted[agents])[:, None, None]
         design = cautious(design, (alone | falsified) & ~admitted)
         keeps = self.law.linear and any(setup.window)
-        return Proposal(design, noise, admitted, falsified, appraisal, factors, keeps)
+        governed = setup.rate_limits is not None and not self.law.plans_moves
+        gains = gentler_gains(setup, design, self.law.design) if governed else None
+        return Proposal(design, noise, admitted, falsified, appraisal, factors, keeps, gains)
 
 
 def _checked(design: Design, draft: Design) -> Design:

@@ -9,15 +9,16 @@ from torch import Tensor
 from .._base._formats import check_stamp, stamp
 from ..data._psi import fingerprint, map_name, same_map
 from ..model._packing import pack, unpack
-from ._parts import Part, saved_state
+from ._parts import Part, Setup, saved_state
 from ._upgrade import upgrade
 
-VERSION = 4
+VERSION = 5
 
 
 def save(parts: dict[str, Part], first_law: Any) -> dict[str, Any]:
     setup = parts["loop"].setup
     given = {"K0": setup.K0, "Q": setup.Q, "R": setup.R, "seed": setup.seed}
+    given |= {"move_cost": setup.move_cost, "rate_limits": setup.rate_limits}
     if hasattr(first_law, "state_dict"):
         given["first_law"] = first_law.state_dict()
     saved = {name: saved_state(part) for name, part in parts.items()}
@@ -43,6 +44,9 @@ def load(
         setup = replace(setup, **{key: state[key] for key in ("K0", "Q", "R", "seed")})
         _check_identity(own, state)
         upgrade(state, setup, parts)
+        setup = replace(setup, move_cost=state["move_cost"])
+        if setup.rate_limits and not all(map(torch.equal, state["rate_limits"], setup.rate_limits)):
+            raise ValueError("state: expected this controller's rate_limits, found others")
         saved = state["parts"]["loop"]["limits"]
         if limits and not (saved and all(map(torch.equal, saved, limits))):
             raise ValueError("state: expected this controller's input_limits, found others")
@@ -58,9 +62,14 @@ def load(
     for part, key, value in values:
         setattr(part, key, value)
     setup = replace(setup, limits=saved and tuple(saved))
-    for part in parts.values():
-        part.setup = setup
+    for name, part in parts.items():
+        part.setup = setup_of(name, setup)
         part.forget()
+
+
+def setup_of(name: str, setup: Setup) -> Setup:
+    """What the part of this name is told."""
+    return setup.for_model if name in ("learner", "residuals") else setup
 
 
 def identity(parts: dict[str, Part]) -> dict[str, Any]:
@@ -77,6 +86,10 @@ def identity(parts: dict[str, Part]) -> dict[str, Any]:
             "window": list(setup.window),
             "finds_memory": setup.finds_memory,
             "guard": "account" in parts,
+            "move_cost": setup.move_cost is not None,
+            "rate_limits": setup.rate_limits is not None,
+            "disturbances": setup.disturbances,
+            "angles": list(setup.angles),
         },
         "thresholds": asdict(setup.thresholds),
         "features": fingerprint(setup.features, dx, setup.state_size - dx + du),
@@ -88,6 +101,12 @@ def _check_identity(own: dict[str, Any], state: dict[str, Any]) -> None:
     if state["version"] < 3:
         plain = {"K0": "gain", "window": [0, 0, 0], "finds_memory": False}
         state = state | {"loop": plain, "settings": [*state["settings"], {"part": "LQRLaw"}]}
+    if state["version"] < 5:  # whose other thresholds were those of another supervisor
+        none = {"move_cost": False, "rate_limits": False, "disturbances": 0, "angles": []}
+        budget = {
+            key: value for key, value in state.get("thresholds", {}).items() if key == "budget"
+        }
+        state = state | {"loop": state["loop"] | none, "thresholds": budget}
     found = [state["sizes"], *state["settings"], state["loop"], state.get("thresholds", {})]
     expected = [own["sizes"], *own["settings"], own["loop"], own["thresholds"]]
     kinds = ["sizes", *["settings"] * 4, "loop", "thresholds"]

@@ -30,8 +30,11 @@ class Supervisor(Part):
     Attributes:
         review_at, refit_at: the steps at which an agent is due for either; `tick` is everyone's.
         paid: what had been paid when the last trial was stopped.
+        upset_at, tolerated: the step of a stop that is not yet known to be over, or inf; and the
+            account's ceiling at that time.
         waiting: who is due for a refit that has not begun.
-        failures: how many laws were stopped at a loss, less those since made up for.
+        failures: how many trials were stopped at a loss or by the actuator,
+            less those since made up for.
         stopped: whether any trial ever was.
         tried_law: whether the latest trial is of a law, rather than of exploration.
         may_learn: who is on K0, and could afford to try a law.
@@ -43,6 +46,8 @@ class Supervisor(Part):
     reason: Saved[Tensor]
     since: Saved[Tensor]
     paid: Saved[Tensor]
+    upset_at: Saved[Tensor]
+    tolerated: Saved[Tensor]
     review_at: Saved[Tensor]
     refit_at: Saved[Tensor]
     tick: Saved[float]
@@ -53,6 +58,7 @@ class Supervisor(Part):
     may_learn: Saved[Tensor]
     warned: Saved[Tensor]
     warned_at: Saved[int]
+    warned_of_upset: Saved[bool]
     white: Saved[Tensor]
     predicted: Saved[Tensor]
     steady: Saved[Tensor]
@@ -72,6 +78,7 @@ class Supervisor(Part):
         self.mode = self.since + (Mode.NO_BACKUP if none else Mode.EXPLORING)
         self.reason = self.since + (Reason.NO_K0 if none else Reason.NO_MODEL)
         self.review_at = self.refit_at = self.predicted = zeros(agents) + math.inf
+        self.upset_at, self.tolerated, self.warned_of_upset = self.review_at, self.review_at, False
         self.tick, self.failures = math.inf if self.final else 1, zeros(agents)
         self.waiting = self.stopped = self.tried_law = zeros(agents).bool()
         self.may_learn, self.warned, self.warned_at = self.waiting, self.waiting, 0
@@ -124,7 +131,7 @@ class Supervisor(Part):
     # What moves the machine
 
     def stop(self, agents: Tensor, reason: Reason, step: int, wait: Tensor | float) -> None:
-        """Send the `agents` to K0 for `wait` steps, or longer if their laws keep failing."""
+        """Send the `agents` to K0 for `wait` steps at least."""
         if self.final:
             self._switch(agents, Mode.ABORTED, reason, step)
             self._apply(agents)
@@ -137,14 +144,18 @@ class Supervisor(Part):
         if self.account is not None:
             self._close(self.account, agents, step)
             self.paid = self.account.paid.where(agents, self.paid)
+            first = agents & self.upset_at.isinf() & (reason != Reason.NEW_DEMAND)
+            self.upset_at = self.upset_at.where(~first, step)
+            self.tolerated = self.account.ceiling.where(first, self.tolerated)
         if reason == Reason.NEW_DEMAND:
             self._switch(agents, Mode.MEASURING, reason, step)
         else:
             failed = agents & self.policy.learned
-            if self.account is not None and reason != Reason.ACTUATOR:
+            if reason == Reason.ACTUATOR:
+                failed = agents
+            elif self.account is not None:
                 # A law that paid until a glitch came, or K0's record grew old, has not failed.
                 failed &= self.account.level > self.account.baseline.rate
-            wait = wait * 2 ** (self.failures * failed).clamp(max=30).floor()
             self.failures, self.stopped = self.failures + failed, self.stopped | agents
             self.region.shrink(agents)
             self._switch(agents, Mode.RECOVERING, reason, step)
@@ -189,10 +200,12 @@ class Supervisor(Part):
         """Close the period of those `due`. Returns who may now explore again, and try a law."""
         rules, lasted = self.setup.thresholds, step - self.since
         period = account.clock - account.opened
+        self.tolerated = self.tolerated.maximum(rules.peak * account.highest)
         ratio = self._close(account, due, step)
+        self._report_upsets(account.level, due, step)
         rested = self._recover(account, due, ratio, step)
 
-        allowance, funds, law_funds = account.funds()
+        allowance, funds, law_funds = account.funds(self._trusted(account))
         needed = (rules.shortest_trial + 1) * account.level * (1 - 1 / ratio.clamp(min=1))
         explore = rested & (rules.exploration_stake * funds >= needed) & (2 * funds > allowance)
         # A validated law may bring the state back sooner than a timid K0, so it gets one retry.
@@ -202,18 +215,24 @@ class Supervisor(Part):
         learn = (rested | retry) & able & ~self.may_learn
         self.may_learn = able.where(due, self.may_learn)
         spent = ~explore & (step >= rules.validated_advance)
-        self._warn_of(rested & (spent | (self.failures > 1)), step)
+        behind = account.cost_ratio() > rules.paying
+        self._warn_of(rested & behind & (spent | (self.failures > 1)), step)
 
         # A few lucky steps prove nothing of a slow plant, so a law's region grows linearly.
         paying = self.on_trial & account.calm & ((ratio <= rules.paying) | ~self.tried_law)
         growth = 1 + period / (rules.ramp_steps + (lasted - period).clamp(min=0))
         growth = growth.where(self.tried_law, 2).where(paying, 1)
-        cost, failures = account.rate.maximum(account.level), self.failures * self.policy.learned
+        cost = account.rate.maximum(account.level)
+        failures = self.failures * (self.policy.learned | (self.reason == Reason.ACTUATOR))
         pressed = self.region.review(due, growth, cost, failures) & self.on_trial
         soon = step + (lasted.to(ratio) / 3).ceil().clamp(min=rules.shortest_trial)
         soon = soon.where(pressed | (due & (self.mode == Mode.RECOVERING)), self.review_at)
         self.review_at = soon.where(~explore, step + rules.shortest_trial)
         return explore, learn
+
+    def _trusted(self, account: Account) -> Tensor:
+        """(H,) whose model is validated, and has not led to failure again and again."""
+        return account.validated & (self.failures <= 1)
 
     def _recover(self, account: Account, due: Tensor, ratio: Tensor, step: int) -> Tensor:
         """Returns which of those `due` are through with K0 alone, as far as their cost tells."""
@@ -221,13 +240,31 @@ class Supervisor(Part):
         recovering, measuring = due & (self.mode == Mode.RECOVERING), self.mode == Mode.MEASURING
         back = recovering & (ratio.minimum(account.level / account.worth) <= rules.recovered)
         # A cost that stays high and no longer falls is K0's own, and is measured as that.
-        longest = (step * torch.where(self.tried_law, 0.5, 0.25)).clamp(max=rules.longest_recovery)
+        longest = torch.where(self.tried_law, 0.5, 0.25) * min(step, rules.longest_recovery)
         steady = account.level * lasted > rules.falling * (account.paid - self.paid)
         self._switch(back | (recovering & steady & (lasted >= longest)), Mode.MEASURING, None, step)
         measured = self.white | (account.baseline.steps >= rules.baseline_steps)
         served = account.level <= rules.served * account.baseline.largest
         served |= (lasted >= rules.settling) | (self.reason != Reason.NEW_DEMAND)
         return (back | (due & measuring)) & measured & served
+
+    def _report_upsets(self, level: Tensor, due: Tensor, step: int) -> None:
+        """Going back to K0 is all that can be done, and it may not be enough."""
+        rules = self.setup.thresholds
+        # K0's own cost may have grown since, as a random walk's does.
+        high = due & (level > rules.upset * self.tolerated * (step / self.upset_at).clamp(min=1))
+        upset = high & (step - self.upset_at >= rules.settling)
+        self.upset_at = self.upset_at.where(high | ~due | ~self.on_trial, math.inf)
+        if upset.any() and not self.warned_of_upset:
+            self.warned_of_upset = True
+            warnings.warn(
+                f"K0 has not brought {name_agents(upset)} back since a trial was stopped: the "
+                "mean cost is far above the worst step on its record. The trial may have upset the "
+                "plant, or its load has changed. Look at it, and declare any `rate_limits` and "
+                "`input_limits`",
+                RuntimeWarning,
+                stacklevel=2,
+            )
 
     def _warn_of(self, agents: Tensor, step: int) -> None:
         """Once for each agent, and in a few batches for a large fleet."""
@@ -309,10 +346,15 @@ class Supervisor(Part):
         its inputs cost at most the budget's share of a step. A transient pays for it only once
         there is a model, since the schedule's first guess takes all motion for noise.
         """
+        if (limits := self.setup.rate_limits) is not None:  # so that the law has room to move
+            room = self.setup.thresholds.rate_share * limits[1].minimum(-limits[0])
+            factors = factors * (room / factors.norm(dim=2)).clamp(max=1)[..., None]
         if (account := self.account) is None:
             return factors.clone()
         rules, step = self.setup.thresholds, account.worth.maximum(account.level * has_model)
-        price = rules.budget * step / (factors * (self.setup.R @ factors)).sum((1, 2))
+        effort, S = self.setup.R, self.setup.move_cost
+        effort = effort if S is None else effort + 2 * S  # each draw is a move there and one back
+        price = rules.budget * step / (factors * (effort @ factors)).sum((1, 2))
         price, sizes = price.where(~account.validated, math.inf), factors.norm(dim=2)
         most = (rules.ramp * self.policy.exploration.norm(dim=2)).maximum(self.region.earned)
         # With none at all, u is a function of x, and no model can tell their effects apart.
@@ -337,8 +379,8 @@ class Supervisor(Part):
         if mode == Mode.LEARNED and self.account is not None:
             # A radius that noise has earned says nothing of a push in one direction.
             moved, first = moved & ~self.account.validated, self.setup.thresholds.shortest_trial
-            self.region.set(moved, 0)
-            self.region.review(moved, 1 + 0 * self.failures, self.account.rate, self.failures)
+            explored = self.policy.exploration.norm(dim=2) * self.white[:, None]
+            self.region.restart(moved, explored, self.account.rate, self.failures)
             self.review_at = self.review_at.where(~moved, step + first)
         self.forget()
 
@@ -365,10 +407,11 @@ class Supervisor(Part):
         if account is not None:
             judged = self.on_trial & (~account.baseline.young | (account.rate > 0))
             judged = judged if self.measuring is None else judged & ~self.measuring
-            account.set_limits(agents, judged, self.tried_law)
+            account.set_limits(agents, judged, self.tried_law, self._trusted(account))
             law = (account.validated & self.policy.learned) * 0.5**self.failures
-            spread = factors.norm(dim=2) * self.white[:, None] + self.departure * law[:, None]
-            self.region.grant(
-                agents, (rules.sigmas * spread).where(~self.no_backup[:, None], math.inf)
-            )
+            free = account.validated | ~self.policy.learned
+            free &= self.white & (self.reason != Reason.ACTUATOR)
+            radius = rules.sigmas * factors.norm(dim=2) * free[:, None]
+            radius = radius + self.departure * law[:, None]
+            self.region.grant(agents, radius.where(~self.no_backup[:, None], math.inf))
         self.policy.exploration = factors.where(agents[:, None, None], self.policy.exploration)

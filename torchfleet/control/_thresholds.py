@@ -18,24 +18,24 @@ class Thresholds:
     far_start: float = 20  # steps at the present cost that a validated law may take to come back
     peak: float = 4  # times K0's largest squared error, which ends a trial ...
     peak_steps: float = 16  # ... if it is also so many times the baseline
-    actuator: float = 10  # times the noise's cost, by which an actuator may change a law's input
 
     # The baseline
     first_steps: float = 4  # that measure it before anything is judged
     baseline_steps: float = 30  # that measure it before a model with coloured residuals is used
     forgetting: float = 0.75  # of the record, with each new period
-    shelf_life: float = 10  # times its length, after which the record is believed less
+    shelf_life: float = 7  # times its length, after which the record is believed less
     extrapolation: float = 3  # the most that a model may add to it, per length of the record
     settling: float = 50  # steps, in which a jump of the error is taken to fade
     envelope: float = 4  # times that fading error's cost: the most that is put down to a jump
+    rarity: float = 50  # times the mean square of the reference's moves, which makes one a jump
     novelty: float = 4  # times the largest squared jump that K0 has taken
 
     # Reviews
     review_growth: float = 0.15  # of the step count, between two reviews of everyone
-    dwell: float = 3  # steps on K0 after a stop; doubled by each failed law
+    dwell: float = 3  # steps on K0 after a stop
     recovered: float = 2  # times the baseline, below which a failed trial is over ...
-    longest_recovery: float = 100  # ... or steps, after which it is once the cost stops falling
-    falling: float = 0.7  # of the mean since the stop, above which the cost has stopped falling
+    falling: float = 0.7  # ... or of the mean since the stop, above which it has stopped falling
+    longest_recovery: float = 800  # steps so far, of which that may take a half
     calm: float = 0.3  # of the CUSUM threshold, below which a trial is far from its end
     served: float = 0.1  # of a new jump's cost, below which K0 has taken it
     shortest_trial: float = 4  # steps until its first review, which the funds must outlast
@@ -44,9 +44,11 @@ class Thresholds:
 
     # The trust region
     first_radius: float = 0.5  # of the standard deviation of K0's own input
-    sigmas: float = 6  # of the departure from K0 that a validated model predicts
+    sigmas: float = 6  # of exploration and of a law's departure from K0: the most that is granted
+    actuator: float = 0.2  # of the radius, by which the applied input may differ from that asked
     widening: float = 1.3  # of the radius, with each step that it holds such a law back
     ramp: float = 6  # of exploration, from one refit to the next
+    rate_share: float = 0.3  # of a rate limit: the largest standard deviation of exploration
     ramp_steps: float = 10  # after which a law that pays has twice its first radius
     paying: float = 0.8  # of the baseline, below which a law's region may widen
 
@@ -63,6 +65,7 @@ class Thresholds:
     outlier: float = 9  # times the squared error that first raises an alarm
     misfit_alone: float = 4.5  # standard deviations of one agent's residual test ...
     misfit_together: float = 2.5  # ... and the mean of a fleet's
+    upset: float = 4  # times the ceiling of a trial: a mean cost after its stop that is reported
     runaway: float = 1e6  # times the first steps' size
     suspect_growth: float = 1e3  # of the squared step on K0, from which a model may falsify K0 ...
     certain_growth: float = 1e8  # ... and from which none is needed

@@ -53,6 +53,10 @@ class TrustRegion(Part):
             squares = squares + gap.square().sum(1) - count * shift.square()
             self.inputs = torch.stack([count, mean + shift, squares], 2)
 
+    def missed(self, gap: Tensor) -> Tensor:
+        """(H,) for whom the `gap` (H, du) between the inputs asked for and applied is large."""
+        return (gap.abs() > self.setup.thresholds.actuator * self.radius).any(1)
+
     @property
     def spread(self) -> Tensor:
         """The standard deviation of K0's inputs."""
@@ -64,14 +68,22 @@ class TrustRegion(Part):
         All are (H,). The `cost` of a step sizes inputs that K0 leaves alone. Returns who still
         asks for more than the radius.
         """
-        least = self.setup.thresholds.first_radius * self.spread
-        least = least.where(least > 0, 0.01 * (cost[:, None] / diagonal(self.setup.R)).sqrt())
         used = self.radius.minimum(self.wanted.where(self.wanted > 0, math.inf))
         earned = (2 * used.nan_to_num(posinf=0.0)).minimum(self.radius * growth[:, None])
-        earned = earned.maximum(least * 0.5 ** failures[:, None])
+        earned = earned.maximum(self._least(cost, failures))
         pressed = (self.wanted > earned.maximum(self.granted)).any(1) | ~self.wanted.any(1)
         self.set(agents, earned)
         return pressed & agents
+
+    def restart(self, agents: Tensor, known: Tensor, cost: Tensor, failures: Tensor) -> None:
+        """Begin again from the first radius. Where K0 sets none, `known` (H, du) is safe."""
+        self.granted = self.granted.where(~agents[:, None], 0)
+        self.set(agents, self._least(cost, failures).maximum(known * (self.spread == 0)))
+
+    def _least(self, cost: Tensor, failures: Tensor) -> Tensor:
+        least = self.setup.thresholds.first_radius * self.spread
+        least = least.where(least > 0, 0.01 * (cost[:, None] / diagonal(self.setup.R)).sqrt())
+        return least * 0.5 ** failures[:, None]
 
     def widen(self, pace: Tensor, departure: Tensor) -> None:
         """At a `pace` (H,) from 0 to 1, wherever a step's `departure` (H, du) was cut."""

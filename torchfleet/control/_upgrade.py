@@ -8,6 +8,7 @@ import torch
 
 from .._base._formats import stamp
 from ._account import Account
+from ._angles import Angles
 from ._baseline import Baseline
 from ._disturbance import DisturbanceEstimator
 from ._memory import Memory
@@ -45,6 +46,12 @@ def upgrade(state: dict[str, Any], setup: Setup, parts: dict[str, Part]) -> None
         if type(schedule) is DoublingSchedule and end != schedule.epoch_end(epoch, 0):
             found = end // 2 ** (epoch - 1)
             raise ValueError(f"state: expected first_epoch {schedule.first_epoch}, found {found}")
+    if version < 5:
+        state |= {"move_cost": None, "rate_limits": None}
+        _complete(saved, setup)
+        saved["learner"] = {"searched": 0} | saved["learner"]
+        if (demand := saved["account"]["demand"]).ndim == 2:  # format 4 kept the errors themselves
+            saved["account"]["demand"] = (demand[:, None] @ setup.Q * demand[:, None]).sum((1, 2))
 
 
 def unpickled(old: dict[str, Any]) -> tuple[Setup, list[Any], bool, dict[str, Any]]:
@@ -85,10 +92,11 @@ def _split_law(saved: dict[str, Any]) -> None:
     saved["learner"] = added | saved["learner"]
 
 
-def _supervise(saved: dict[str, Any], setup: Setup, final: bool) -> None:
-    """Format 4 has the supervisor. A law that was played goes on, as a validated one."""
+def _complete(saved: dict[str, Any], setup: Setup, final: bool = False) -> None:
+    """What an older format lacks is as in a new controller."""
     fresh: dict[str, Part] = {
         "memory": Memory(),
+        "angles": Angles(),
         "reference": ReferenceModel(),
         "disturbance": DisturbanceEstimator(),
         "runaway": RunawayMonitor(),
@@ -98,12 +106,16 @@ def _supervise(saved: dict[str, Any], setup: Setup, final: bool) -> None:
         "region": TrustRegion(),
         "supervisor": Supervisor(Policy(), None, final, True),
     }
-    saved |= {new: saved[old] for old, new in _RENAMED.items() if old in saved}
     for name, part in fresh.items():
         part.start(setup)
         saved[name] = saved_state(part) | saved.get(name, {})
 
-    saved["learner"] = {"common": None, "needed": None, "searched": 0} | saved["learner"]
+
+def _supervise(saved: dict[str, Any], setup: Setup, final: bool) -> None:
+    """Format 4 has the supervisor. A law that was played goes on, as a validated one."""
+    saved |= {new: saved[old] for old, new in _RENAMED.items() if old in saved}
+    _complete(saved, setup, final)
+    saved["learner"] = {"common": None, "needed": None} | saved["learner"]
     loop, policy, guard, turn = (saved.get(n, {}) for n in ("loop", "policy", "guard", "turn"))
     supervisor, learned, alone = saved["supervisor"], policy["learned"], policy["adrift"]
     rests = ~learned & (guard.get("rest_until", 0) > loop["step"])

@@ -10,6 +10,7 @@ from ..._base._linalg import eye_like
 from .._disturbance import DisturbanceEstimator
 from .._maps import is_affine
 from .._parts import Design, Setup
+from ._law import Course
 from ._planner import Planner
 
 _LOST = 100.0  # the squared error, in usual steps, at which a curve is half given up
@@ -86,10 +87,12 @@ class Imagining(Planner):
             reader = self.model["reader"]
             self._load.observe(seen, reader, self._load.estimate(reader), known, doubt, places)
 
-    def drift(self) -> Tensor:
-        """(H, 1, ds) what the linear model adds at every step, the load included."""
+    def drift(self, course: Course) -> Tensor:
+        """(H, N, ds) what the linear model adds at each step, with the load and the forecast."""
         load = self._load.estimate(self.model["reader"])[:, None] @ self.model["factor"].mT
-        return self.model["drift"][:, None] + pad(load, (0, len(self.entries) - self.dx))
+        ds, forecast = len(self.entries), self.setup.layout.disturbance(course.states[:, 1:])
+        steady = self.model["drift"][:, None] + pad(load, (0, ds - self.dx))
+        return steady + pad(forecast, (ds - forecast.shape[2], 0))
 
     def step(self, s: Tensor, u: Tensor, drift: Tensor) -> tuple[Tensor, Tensor]:
         """The next states (H, M, ds), and the model's squared error (H, M), in usual steps."""
@@ -122,10 +125,15 @@ class Imagining(Planner):
         low, high = self.low[:, None, : self.du], self.high[:, None, : self.du]
         states, inputs = [s[:, None].expand(-1, len(uses), -1)], []
         errors = [torch.zeros_like(states[0][..., 0])]
-        for push, K in zip(pushes.unbind(2), gains.unbind(1), strict=True):
+        rates, layout = self.setup.rate_limits, self.setup.layout
+        for push, K, added in zip(
+            pushes.unbind(2), gains.unbind(1), drift.split(1, 1), strict=True
+        ):
             answers = states[-1].bmm(K.mT).unflatten(2, (-1, self.du))
-            u = (push + (answers * uses[..., None]).sum(2)).clamp(low, high)
-            after, error = self.step(states[-1], u, drift)
+            u = push + (answers * uses[..., None]).sum(2)
+            if rates is not None:
+                u = u.clamp(*(layout.last_input(states[-1]) + rate[:, None] for rate in rates))
+            after, error = self.step(states[-1], u := u.clamp(low, high), added)
             errors.append(error)
             states.append(after)
             inputs.append(u)

@@ -1,7 +1,7 @@
 """The base of control laws, and what a law is told at each step."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -36,7 +36,8 @@ class Situation:
         fresh: (H,) who starts a new episode here.
         step: how many steps have been observed.
         reference: (H, N, dx) from now on, with the last entry held; or None.
-        course: with a reference or a load, gives the linear law's `Course` over a number of steps.
+        course: with a reference, a load or a disturbance, gives the linear law's `Course` over a
+            number of steps.
     """
 
     state: Tensor
@@ -59,6 +60,8 @@ class Law(Part):
         linear: whether `act` returns the linear law's input as it is, so that it need not be
             called. It is False in a subclass with an `act` of its own.
         heeds_loads: whether, like a linear law, it is to follow a changing load under `Affine()`.
+        plans_moves: whether it keeps `rate_limits` by itself. Otherwise the loop makes the linear
+            law gentler where it would not.
         bound: (H,) or None: who left the linear law on purpose in the last `act`, to keep a limit
             or to follow a plan. They are not held to that law's cost-to-go.
         keeps_limits: whether it keeps limits on the state, as K0 does not. It then takes a new set
@@ -69,6 +72,7 @@ class Law(Part):
 
     linear = True
     heeds_loads = False
+    plans_moves = False
     bound: Tensor | None = None
     keeps_limits = False
     limited: Tensor | None = None
@@ -108,7 +112,7 @@ def linearise(
     setup: Setup, estimate: Estimate, agents: Tensor, point: Tensor, anchored: Tensor, step: int
 ) -> Design:
     """The draft of a design: the estimate's linear model at `point` (h, size + du), under K0."""
-    K0, Q, R = setup.K0[agents], setup.Q[agents], setup.R[agents]
+    K0, R = setup.K0[agents], setup.R[agents]
     _, du, dx = K0.shape
     if setup.features is None:
         level, slopes = 0 * point, eye_like(point).expand(len(point), -1, -1)
@@ -121,17 +125,21 @@ def linearise(
     if estimate.offset is not None:
         drift = drift + estimate.offset.nan_to_num(0.0, 0.0, 0.0)
 
-    window = setup.window if estimate.window is None else estimate.window
-    entries = window.within(setup.window, dx, du).to(agents)
+    layout = setup.layout
+    if estimate.window is not None:
+        layout = layout._replace(window=estimate.window)
+    entries = layout.within(setup.layout).to(agents)
     past = len(entries) - dx
     if setup.state_size > dx:
         slopes = torch.cat([slopes[..., entries], slopes[..., -du:]], 2)
-    both = torch.cat([weights @ slopes, window.shift(dx, du, K0).expand(len(K0), -1, -1)], 1)
+    both = torch.cat([weights @ slopes, layout.shift(K0).expand(len(K0), -1, -1)], 1)
     A, B = both.split([dx + past, du], 2)
     if estimate.support is not None:
-        A = A @ estimate.support
-        slopes = torch.cat([slopes[..., :-du] @ estimate.support, slopes[..., -du:]], 2)
-    K0, Q, drift = pad(K0, (0, past)), pad(Q, (0, past, 0, past)), pad(drift, (0, past))
+        support = eye_like(A).repeat(len(A), 1, 1)
+        support[:, : layout.modelled, : layout.modelled] = estimate.support
+        A, slopes = A @ support, torch.cat([slopes[..., :-du] @ support, slopes[..., -du:]], 2)
+    K0, Q, drift = pad(K0, (0, past)), setup.state_cost(dx + past)[agents], pad(drift, (0, past))
     model = A.contiguous(), B.contiguous(), drift, level, slopes
     unsolved = K0, Q, torch.zeros_like(finite), K0.new_zeros(len(K0), du)
-    return Design(agents, step, estimate, *model, *unsolved, K0, Q, R, anchored, entries)
+    draft = Design(agents, step, estimate, *model, *unsolved, K0, Q, R, anchored, entries)
+    return replace(draft, added=layout.added)

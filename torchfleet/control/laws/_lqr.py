@@ -71,7 +71,7 @@ class LQRLaw(Law):
         )
 
     def act(self, situation: Situation) -> Tensor:
-        if not self._curved or situation.reference is not None:
+        if not self._curved or situation.course is not None:
             return situation.u
         return situation.u + self._correction(situation.state, situation.u, situation.learned)
 
@@ -85,7 +85,7 @@ class LQRLaw(Law):
 
         def f(s: Tensor, u: Tensor) -> Tensor:
             z = unchecked_psi(features, s[..., :dx], torch.cat([s[..., dx:], u], 2))
-            return torch.cat([z @ self.weights.mT, self.setup.window.past(s, u, dx)], 2)
+            return torch.cat([z @ self.weights.mT, self.setup.layout.past(s, u)], 2)
 
         change = descend(f, state, linear, self.setup.R, self.P, self.p) - linear
         # Trust the curvature as far as it stands out from its own error: models extrapolate badly.

@@ -33,6 +33,7 @@ class MPCLaw(Law):
     """
 
     saved = ("infeasible", "unsolved", "plans")
+    plans_moves = True
 
     def __init__(
         self, horizon: int = 20, state_limits: Limits | None = None, cost: Cost | None = None
@@ -112,9 +113,10 @@ class MPCLaw(Law):
         finite = u.isfinite().all(1)
         if self.keeps_limits:
             sides = self._planner.sides.view(len(u), self.horizon, -1)
-            inputs = int(self._planner.limited[: u.shape[1]].sum())
-            self.limited = sides[..., inputs:].any((1, 2)) & learned
-        self.bound = bound & learned if self._samples else self.limited
+            states = int(self._planner.limited[u.shape[1] :].sum())
+            self.limited = sides[..., -states:].any((1, 2)) & learned
+        slowed = self._samples or self.setup.rate_limits is not None
+        self.bound = bound & learned if slowed else self.limited
         self.infeasible = self.infeasible + (infeasible & learned)
         self.unsolved = self.unsolved + (learned & ~(solved & finite))
         planned = ((bound | self._samples) & finite)[:, None]

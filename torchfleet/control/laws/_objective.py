@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._base._linalg import diagonal
+from ..._base._linalg import diagonal, eye_like
 from ...solve._differences import bowls
 from ._imagined import Paths
 
@@ -36,6 +36,7 @@ class Objective(NamedTuple):
         cost: the user's, or None for that of `weights` (H, dx + du, dx + du).
         wanted: (H, N + 1, dx + du).
         P, p: the last state costs `sᵀPs + 2pᵀs` instead, for the agents flagged in `closes` (H,).
+        moves: (H, ds, ds) the cost of the move that led to a state, or None.
     """
 
     cost: Cost | None
@@ -45,6 +46,7 @@ class Objective(NamedTuple):
     p: Tensor
     closes: Tensor
     dx: int
+    moves: Tensor | None = None
 
     def stage(self, z: Tensor) -> Tensor:
         """(H, M) for `[x; u]` (H, M, dx + du), measured from what is wanted."""
@@ -67,6 +69,8 @@ class Objective(NamedTuple):
         points = self._points(paths.states, paths.inputs)
         sound = points.sum((2, 3)).isfinite()
         costs = self.stage(points.nan_to_num(0.0, 0.0, 0.0).flatten(1, 2)).view_as(paths.belief)
+        if self.moves is not None:
+            costs = costs + torch.linalg.vecdot(paths.states @ self.moves[:, None], paths.states)
         now = (
             costs[..., :1].nan_to_num(torch.inf).amin(1, keepdim=True).repeat(1, 1, costs.shape[2])
         )
@@ -110,6 +114,11 @@ class Objective(NamedTuple):
         one, place = place[ds], torch.cat([place[:dx], place[ds + 1 :]])
         cross = (slope @ place)[..., None] * one
         costs = place.T @ curvature @ place + cross + cross.mT
+        if self.moves is not None:
+            along = torch.cat(
+                [eye_like(self.moves).expand(*states.shape, ds), states[..., None]], 3
+            )
+            costs[..., : ds + 1, : ds + 1] += along.mT @ self.moves[:, None] @ along
         pull = (states[:, -1:] @ self.P + self.p[:, None]).mT
         closing = torch.cat(
             [torch.cat([self.P, pull], 2), torch.cat([pull.mT, 0 * pull[:, :1]], 2)], 1

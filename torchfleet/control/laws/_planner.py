@@ -9,7 +9,7 @@ from ...data._psi import unchecked_psi
 from ...solve._affine import steady_state
 from .._parts import Design, Part, Setup
 from ._law import Course, Situation
-from ._program import Plan
+from ._program import Plan, Program
 
 
 class Planner(Part):
@@ -35,7 +35,8 @@ class Planner(Part):
 
         super().start(setup)
         agents, self.du, self.dx = setup.K0.shape
-        self.sides = setup.K0.new_zeros(agents, self.horizon * int(self.limited.sum()))
+        rows = int(self.limited.sum()) + self.du * (setup.rate_limits is not None)
+        self.sides = setup.K0.new_zeros(agents, self.horizon * rows)
         self.u = setup.K0.new_zeros(agents, self.du)
         self.sums = setup.K0.new_zeros(agents, setup.state_size + self.du + 1)
         self.entries = torch.arange(self.dx, device=setup.K0.device)
@@ -99,6 +100,20 @@ class Planner(Part):
         """(H,) the same for the effect of the inputs `root @ w`, as a deviation."""
         doubt = self.model["input_doubt"]
         return ((doubt @ root) * root).sum((1, 2)).clamp(min=0).sqrt()
+
+    def before(self, situation: Situation) -> Tensor:
+        """(H, du) the input from which the plan's first move is measured."""
+        layout = self.setup.layout
+        return layout.last_input(situation.state) if layout.moves else self.u
+
+    def within(
+        self, program: Program, situation: Situation, course: Course
+    ) -> tuple[Tensor, Tensor]:
+        """The `program`'s limits less their margins. A goal on a limit may still be reached."""
+        goal, reference = course.states[:, -1, : self.dx], situation.reference
+        asked = torch.zeros_like(goal) if reference is None else reference[:, -1]
+        allowed = (asked >= self.low[:, self.du :]) & (asked <= self.high[:, self.du :])
+        return program.within(self.leverage(situation.state), goal.where(allowed, torch.nan))
 
     def following(self, course: Course) -> Tensor:
         """(H, N, du) the inputs that R leaves free: the course's, as far as limits allow them.

@@ -22,7 +22,7 @@ def unknown_inputs(setup: Setup, design: Design, noise: Tensor, doubt: Tensor) -
     steps = span.diag_embed()
     held = steps.new_zeros(len(span), du, setup.state_size)
     for _ in range((design.estimate.window or setup.window).inputs):
-        held = pad(setup.window.past(held, steps, dx), (dx, 0))
+        held = pad(setup.layout.past(held, steps), (dx, 0))
     held = torch.cat([held[..., design.entries], steps], 2)
     effect, z = held @ torch.cat([design.A, design.B], 2)[:, :dx].mT, held @ design.slopes.mT
     size = torch.linalg.vecdot(effect @ pinv_psd(noise.nan_to_num(0.0, 0.0, 0.0)), effect)

@@ -37,13 +37,21 @@ class Program:
         noise: (H, dx, dx) the covariance of the model's errors.
         blur: (H,) the error of the inputs' effect in one step, for `|w| = 1`, over that noise.
         firm: (H, dx), from `firmness`.
+        rates: the least and the greatest moves of the input, each (H, du); or None.
 
     Attributes:
         margins: (H, N, du + dx) what the noise calls for.
     """
 
     def __init__(
-        self, response: Tensor, low: Tensor, high: Tensor, noise: Tensor, blur: Tensor, firm: Tensor
+        self,
+        response: Tensor,
+        low: Tensor,
+        high: Tensor,
+        noise: Tensor,
+        blur: Tensor,
+        firm: Tensor,
+        rates: tuple[Tensor, Tensor] | None = None,
     ) -> None:
         (_, steps, width, _), dx = response.shape, noise.shape[1]
         du = width - dx
@@ -68,28 +76,41 @@ class Program:
         unreal = early & (reach[..., du:] <= _DEVIATIONS * blur[:, None, None] * spread)
         stiffness = pad(SOFT * firm[:, None] * ~unreal, (du, 0), value=HARD)
 
-        self._size, self._stiffness = self._rows(size), self._rows(stiffness)
-        self._C = self._rows(effect) / self._size[..., None]
+        self._rates, moves = rates, _moves(effect[:, :, :du], 0 * effect[:, 0, :du])
+        hard, reach = torch.full_like(moves[..., 0], HARD), moves.norm(dim=3).clamp(min=1e-150)
+        self._size, self._stiffness = self._rows(reach, size), self._rows(hard, stiffness)
+        self._C = self._rows(moves, effect) / self._size[..., None]
 
-    def _rows(self, values: Tensor) -> Tensor:
-        return values[:, :, self._limited].flatten(1, 2)
+    def _rows(self, moves: Tensor, values: Tensor) -> Tensor:
+        """For each step the `moves`, if they have limits, and then the `values` that have."""
+        values = values[:, :, self._limited]
+        return (values if self._rates is None else torch.cat([moves, values], 2)).flatten(1, 2)
 
-    def within(self, leverage: Tensor) -> tuple[Tensor, Tensor]:
+    def within(self, leverage: Tensor, goal: Tensor) -> tuple[Tensor, Tensor]:
         """(H, N, du + dx) the limits less their margins, where the model's own error has
         `leverage` (H,) times the variance of the noise.
+
+        No margin shuts out the `goal` (H, dx), unless that is NaN.
         """
         margins = (self.margins * (1 + leverage).sqrt()[:, None, None]).nan_to_num(0.0)
         margins = margins.minimum(_MARGIN_AT_MOST * (self.high - self.low))
-        return self.low + margins, self.high - margins
+        goal = pad(goal, (self._du, 0), value=torch.nan)[:, None].clamp(self.low, self.high)
+        return (self.low + margins).fmin(goal), (self.high - margins).fmax(goal)
 
-    def solve(self, free: Tensor, leverage: Tensor, last: Tensor, wanted: Tensor) -> Solution:
-        """The least w that keeps the limits, if w = 0 gives `free` (H, N, du + dx).
+    def solve(
+        self, free: Tensor, within: tuple[Tensor, Tensor], u: Tensor, last: Tensor, wanted: Tensor
+    ) -> Solution:
+        """The least w that keeps the limits `within`, if w = 0 gives `free` (H, N, du + dx).
 
-        `last` holds the `sides` of the step before, which start the search. Only the agents
-        flagged in `wanted` (H,) are solved for.
+        `u` (H, du) is the input of the step before, and `last` holds its `sides`, which start the
+        search. Only the agents flagged in `wanted` (H,) are solved for.
         """
-        low, high = (self._rows(limit - free) / self._size for limit in self.within(leverage))
-        width = len(self._limited)
+        moves, rates = _moves(free[..., : self._du], u), self._rates or (u, u)
+        low, high = (
+            self._rows(rate[:, None] - moves, limit - free) / self._size
+            for rate, limit in zip(rates, within, strict=True)
+        )
+        width = last.shape[1] // free.shape[1]
         guess = torch.cat([last[:, width:], last[:, last.shape[1] - width :]], 1)
         return least_distance(self._C, low, high, self._stiffness * wanted[:, None], guess)
 
@@ -97,3 +118,7 @@ class Program:
         """(H,) whose `path` (H, N, du + dx) is beyond a state limit by more than round-off."""
         beyond = (path - path.clamp(self.low, self.high))[..., self._du :].abs()
         return (beyond > 1e-3 * path[..., self._du :].abs().amax(1, keepdim=True)).any((1, 2))
+
+
+def _moves(inputs: Tensor, before: Tensor) -> Tensor:
+    return inputs.diff(dim=1, prepend=before[:, None])

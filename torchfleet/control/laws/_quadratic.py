@@ -66,8 +66,8 @@ class QuadraticPlanner(Planner):
             best = pull.flatten(1)[:, None] @ effect
         planned = free + (best @ effect.mT).view_as(free) if best.any() else free
 
-        leverage = self.leverage(situation.state)
-        w, self.sides, solved = program.solve(planned, leverage, self.sides, situation.learned)
+        limits = self.within(program, situation, course), self.before(situation)
+        w, self.sides, solved = program.solve(planned, *limits, self.sides, situation.learned)
         w, u = w[:, None] + best, situation.u + situation.exploration
         bound = w.any((1, 2))
         if not bound.any():
@@ -85,6 +85,7 @@ class QuadraticPlanner(Planner):
             response = unroll(stages, self.dx)
             firm = firmness(stages, response, self.limited[self.du :], self.model["creep"])
             given = self.low, self.high, self.model["noise"], self.blur(root), firm
+            program = Program(response, *given, self.setup.rate_limits)
             nudge = torch.linalg.inv_ex(root).inverse.nan_to_num(0.0, 0.0, 0.0)
-            self._derived = Program(response, *given), response.flatten(1, 2), nudge, self.at_rest()
+            self._derived = program, response.flatten(1, 2), nudge, self.at_rest()
         return self._derived

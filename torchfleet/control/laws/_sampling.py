@@ -82,11 +82,11 @@ class SamplingPlanner(Imagining):
 
     def plan(self, situation: Situation) -> Plan:
         self.follows |= situation.reference is not None
-        s, drift = situation.state[:, self.entries], self.drift()
         course = self.at_rest() if situation.course is None else situation.course(self.horizon)
+        s, drift = situation.state[:, self.entries], self.drift(course)
         objective = self._objective(situation, course)
         states, inputs = self._last_plan(s, situation.fresh)
-        stages, program, change = self._newton(situation, objective, states, inputs, drift)
+        stages, program, change = self._newton(situation, objective, course, states, inputs, drift)
 
         K = self.model["K"][:, None].expand_as(stages.K)
         linear = course.inputs - (K @ course.states[:, :-1, :, None])[..., 0]
@@ -108,7 +108,7 @@ class SamplingPlanner(Imagining):
             usable = costs.isfinite().any(1)
         if self._curious:
             costs = self._wander(costs, paths, objective, situation)
-        costs = self._within_limits(costs, paths, program, situation)
+        costs = self._within_limits(costs, paths, program, self.within(program, situation, course))
         best = torch.arange(len(s), device=s.device), costs.argmin(1)
         states, inputs = paths.states[best], paths.inputs[best]
         self.chosen = [t.where(usable[:, None, None], torch.nan) for t in (states, inputs)]
@@ -119,15 +119,18 @@ class SamplingPlanner(Imagining):
     def _objective(self, situation: Situation, course: Course) -> Objective:
         P, p, steps, du = self.model["P"], self.model["p"], self.horizon + 1, self.du
         wanted = p.new_zeros(len(p), steps, self.dx + du)
+        if situation.course is not None:
+            p = -(course.states[:, -1:] @ P)[:, 0]
         if situation.reference is not None:
             times = torch.arange(steps, device=p.device)
             wanted[..., :-du] = situation.reference[
                 :, times.clamp(max=situation.reference.shape[1] - 1)
             ]
-            p = -(course.states[:, -1:] @ P)[:, 0]
             if self.cost is None:
                 wanted[..., -du:] = self.following(course)[:, times.clamp(max=steps - 2)]
-        return Objective(self.cost, self._weights, wanted, P, p, self.local, self.dx)
+        S = self.setup.move_cost
+        moves = None if S is None else self.setup.layout.move_cost(S, P.shape[1])
+        return Objective(self.cost, self._weights, wanted, P, p, self.local, self.dx, moves)
 
     def _last_plan(self, s: Tensor, fresh: Tensor) -> tuple[Tensor, Tensor]:
         """From `s`. An agent that has none plans to stay, with its last input."""
@@ -145,6 +148,7 @@ class SamplingPlanner(Imagining):
         self,
         situation: Situation,
         objective: Objective,
+        course: Course,
         states: Tensor,
         inputs: Tensor,
         drift: Tensor,
@@ -152,13 +156,16 @@ class SamplingPlanner(Imagining):
         """The problem linearised along a plan, and the best change (H, N, du) under feedback."""
         (motion, span), ds, dx, du = self.units(), states.shape[2], self.dx, self.du
         points = torch.cat([states[:, :-1], inputs], 2)
-        units = torch.cat([self.setup.window.at_rest(motion, span)[:, self.entries], span], 1)
+        units = self.setup.layout.at_rest(
+            motion, span, 1 + self.setup.layout.disturbance(states[:, 0]).abs()
+        )
+        units = torch.cat([units[:, self.entries], span], 1)
         values, slopes = tangents(
-            lambda z: self.step(z[..., :ds], z[..., ds:], drift)[0],
+            lambda z: self.step(z[..., :ds], z[..., ds:], drift[:, :1])[0],
             points,
             1e-4 * units + 1e-9 * points.abs().amax(1),
         )
-        missed = (values - states[:, 1:])[..., None]
+        missed = (values + (drift - drift[:, :1]) - states[:, 1:])[..., None]
         moves = torch.cat([slopes[..., :ds], missed, slopes[..., ds:]], 3).nan_to_num(0.0, 0.0, 0.0)
         stages = backward_pass(
             moves, *objective.around(states, inputs, torch.cat([motion, span], 1))
@@ -168,13 +175,13 @@ class SamplingPlanner(Imagining):
         # A path that bends has no one loop to judge.
         firm = firmness(stages, response, self.limited[du:], self.model["creep"])
         firm = firm.where(self.holds[:, None], 1)
-        program = Program(response, self.low, self.high, self.model["noise"], self.blur(root), firm)
+        given = self.low, self.high, self.model["noise"], self.blur(root), firm
+        program = Program(response, *given, self.setup.rate_limits)
         explored = torch.linalg.solve_ex(root, situation.exploration).result[:, None, :, None]
         program.margins[..., du:] += (response[:, :, du:, :du] @ explored)[..., 0].abs()
         free = response[..., -1] + torch.cat([inputs, states[:, 1:, :dx]], 2)
-        w, self.sides, _ = program.solve(
-            free, self.leverage(situation.state), self.sides, situation.learned
-        )
+        limits = self.within(program, situation, course), self.before(situation)
+        w, self.sides, _ = program.solve(free, *limits, self.sides, situation.learned)
         return stages, program, stages.offset + (stages.root @ w.view(len(w), -1, du, 1))[..., 0]
 
     def _samples(self, step: int, inputs: Tensor) -> Tensor:
@@ -224,14 +231,12 @@ class SamplingPlanner(Imagining):
         return known.where(wanders[:, None] & costs.isfinite(), costs)
 
     def _within_limits(
-        self, costs: Tensor, paths: Paths, program: Program, situation: Situation
+        self, costs: Tensor, paths: Paths, program: Program, within: tuple[Tensor, Tensor]
     ) -> Tensor:
         """`costs` (H, S), but inf for paths that pass the state limits further than need be."""
         if not self.limited[self.du :].any():
             return costs
-        low, high = (
-            b[:, None, :, self.du :] for b in program.within(self.leverage(situation.state))
-        )
+        low, high = (limit[:, None, :, self.du :] for limit in within)
         x = paths.states[:, :, 1:, : self.dx]
         beyond = ((x - x.clamp(low, high)) / self.units()[0][:, None, None]).square().sum((2, 3))
         beyond = beyond.where(costs.isfinite(), torch.inf)

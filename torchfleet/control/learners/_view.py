@@ -64,8 +64,7 @@ class View:
             support = _support(moments, self.window.size(self.dx, self.du))
         if self.columns is not None:
             place = torch.eye(self.size).to(posterior.weights)[self.columns]
-            wide = {n: getattr(posterior, n) @ place for n in ("weights", "shared", "inputs")}
-            posterior = replace(posterior, **wide)
+            posterior = posterior.with_columns(lambda weights: weights @ place)
         return Estimate(posterior.weights, posterior, recheck, offset, self.window, support)
 
     def best_window(

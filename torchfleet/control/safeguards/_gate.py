@@ -95,6 +95,7 @@ class StabilityGate(Safeguard):
             1
         ).clamp(min=1e-300)
         root = psd_root(P) / far.sqrt()[:, None, None]
+        root[:, root.shape[1] - self.setup.disturbances :] = 0  # no law is to blame for those
         columns = dx + torch.arange(root.shape[2], device=root.device)
         self.probe[agents[:, None, None], design.entries[:, None], columns] = root
         self.margin[agents] = 3 * (diagonal(P @ noise).sum(1) / far).sqrt()
@@ -206,7 +207,7 @@ class StabilityGate(Safeguard):
         rows, sizes = self._sizes(rows, agents)
         z = rows[..., -(n + dx) : -dx]
         leverage = ((z @ self.doubt[agents]) * z).sum(2)
-        after = torch.cat([x_next, self.setup.window.past(state, u, dx)], 2)
+        after = torch.cat([x_next, self.setup.layout.past(state, u)], 2)
         after = after @ self.probe[agents, :size, dx:] + self._centre(agents, "following")[..., dx:]
         growing = after.norm(dim=2) > sizes[..., 1] + self.margin[agents, None]
         return sizes[..., 0].square() / (1 + leverage), (sizes[..., 1] > 1) & growing, leverage

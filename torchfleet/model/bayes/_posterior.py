@@ -63,6 +63,11 @@ class Posterior:
         joined = {name: torch.cat([getattr(part, name) for part in parts]) for name in names}
         return replace(parts[0], **joined)
 
+    def with_columns(self, widen: Callable[[Tensor], Tensor]) -> "Posterior":
+        """For a longer ψ, where `widen` puts weights on this one in their places."""
+        names = "weights", "shared", "inputs"
+        return replace(self, **{name: widen(getattr(self, name)) for name in names})
+
     def uncertainty(self, metric: Tensor) -> Tensor:
         """(H, n, n): `E[δWᵀ metric δW]` for the error δW, with `metric` (H, dx, dx)."""
         metric = self.outputs.mT @ metric @ self.outputs

@@ -67,7 +67,8 @@ def _number(name: str, text: str) -> float:
 
 
 def _options(fleet: Fleet) -> dict[str, Any]:
-    return {"input_limits": fleet.input_limits, "solver": "doubling"}
+    declared = getattr(fleet, "declared", {})  # a case of the population has these
+    return {"input_limits": fleet.input_limits, "solver": "doubling"} | declared
 
 
 def _adaptive(variant: str, parts: Callable[[], dict[str, Any]], fleet: Fleet, seed: int) -> Any:

@@ -1,7 +1,8 @@
 """One case: a fleet of machines, its first law, and what is asked of it. A seed fixes all of it."""
 
+import inspect
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy.signal import lfilter
 
 from ..._base._random import generator
 from ._actuator import FAULTS, Actuator, Drive, draw_faults
+from ._declared import Declared, draw_declared
 from ._dynamics import Loop, draw_loop, log_uniform, sampled
 from ._pid import PID, tune
 
@@ -21,13 +23,17 @@ _HELD = 8  # times the largest set point: K0's error stays within it, or the cas
 
 
 class Problem(NamedTuple):
-    """All that a controller is told. K0 is a gain (H, du, dx), or a function with a state."""
+    """All that a controller is told. K0 is a gain (H, du, dx), or a function with a state.
+
+    `declared` has any of the keywords `move_cost`, `rate_limits`, `disturbances` and `angles`.
+    """
 
     K0: Any
     Q: np.ndarray
     R: np.ndarray
     input_limits: tuple[np.ndarray, np.ndarray] | None
     agents: int
+    declared: dict[str, Any]
 
 
 class Record(NamedTuple):
@@ -69,6 +75,7 @@ class Case:
     origin: np.ndarray
     y_unit: np.ndarray
     u_unit: np.ndarray
+    declared: Declared = Declared()
 
     def problem(self) -> Problem:
         """With a new K0 each time."""
@@ -81,37 +88,61 @@ class Case:
         Q, R = (
             w / unit**2 for w, unit in zip(self.weights, (self.y_unit, self.u_unit), strict=True)
         )
-        return Problem(K0, np.diag(Q), np.diag(R), limits, agents)
+        own = self.declared
+        declared = {
+            "move_cost": own.move_cost / self.u_unit**2 if own.move_cost else None,
+            "rate_limits": self.actuator.rate * self.u_unit if own.rate else None,
+            "disturbances": None if own.weather is None else 1,
+            "angles": [0] if own.angle else None,
+        }
+        declared = {name: value for name, value in declared.items() if value is not None}
+        return Problem(K0, np.diag(Q), np.diag(R), limits, agents, declared)
 
     def play(self, controller: Any = None) -> Record:
-        """Run `controller`, or K0 alone. From a step that is not finite on, the costs are inf."""
+        """Run `controller`, or K0 alone. From a step that is not finite on, the costs are inf.
+
+        A lost reading is the last one again. K0 alone then holds its input.
+        """
         (steps, agents, du), dx, K0 = self.pushes.shape, len(self.C), self.problem().K0
         errors, inputs = np.full((agents, steps, dx), np.inf), np.zeros((agents, steps, du))
-        z, drive = self.start, Drive(self.actuator, (agents, du))
-        y = self._read(z, 0, None)
+        z, drive, own = self.start, Drive(self.actuator, (agents, du)), self.declared
+        seen = np.ones((steps + 1, agents), bool) if own.seen is None else own.seen
+        takes = () if controller is None else inspect.signature(controller.act).parameters
+        masks = own.seen is not None and "mask" in takes
+        y = held = self._read(z, 0, None)
         for t in range(steps):
             goal = np.zeros((1, dx)) if self.goal is None else self.goal[t : t + self.preview]
             if not abs(y).max() < 1e30:
                 break
-            errors[:, t], x = y - goal[0], self._shown(y)
+            errors[:, t], x, told = y - goal[0], self._shown(held), {}
+            if own.weather is not None and "disturbance" in takes:
+                told["disturbance"] = own.weather[t : t + _PREVIEW].swapaxes(0, 1)
+            told |= {"mask": seen[t]} if masks else {}
             if controller is None:
-                gap = errors[:, t] * self.y_unit
+                gap = (held - goal[0]) * self.y_unit
                 asked = K0(gap) if callable(K0) else gap @ K0[0].T
+                asked = np.where(seen[t, :, None], asked, inputs[:, t - 1] * self.u_unit)
             elif self.goal is None:
-                asked = controller.act(x)
+                asked = controller.act(x, **told)
             else:
                 ahead = np.tile(self._shown(goal), (agents, 1, 1))
-                asked = controller.act(x, ahead if self.preview > 1 else ahead[:, 0])
+                asked = controller.act(x, ahead if self.preview > 1 else ahead[:, 0], **told)
             inputs[:, t], force = drive.step(np.asarray(asked, float) / self.u_unit, t)
             z = (self.A @ z[..., None] + self.B @ (force + self.pushes[t])[..., None])[..., 0]
             y = self._read(z, t + 1, y)
+            held = np.where(seen[t + 1, :, None], y, held)
             if controller is not None and np.isfinite(y).all():
-                controller.observe(x, inputs[:, t] * self.u_unit, self._shown(y))
+                told = {"mask": seen[t] & seen[t + 1]} if masks else {}
+                controller.observe(x, inputs[:, t] * self.u_unit, self._shown(held), **told)
         error = (errors**2 * self.weights[0].clip(min=1e-300)).sum(2)
-        return Record(error + inputs**2 @ self.weights[1], error, errors, inputs)
+        moves = own.move_cost * (np.diff(inputs, axis=1, prepend=0) ** 2).sum(2)
+        return Record(error + inputs**2 @ self.weights[1] + moves, error, errors, inputs)
 
     def _shown(self, y: np.ndarray) -> np.ndarray:
-        return (y + self.origin) * self.y_unit
+        shown = (y + self.origin) * self.y_unit
+        if self.declared.angle:
+            shown[..., 0] = (shown[..., 0] + np.pi) % (2 * np.pi) - np.pi
+        return shown
 
     def _read(self, z: np.ndarray, time: int, last: np.ndarray | None) -> np.ndarray:
         y = z @ self.C.T + self.noise[time]
@@ -186,7 +217,7 @@ def _draw(seed: int, attempt: int, steps: int) -> Case | None:
     origin[list(speeds)] = 0
     goal = _goal(rng, situation, steps, time, len(loops), len(C), far)
     names = [*dict.fromkeys(loop.kind for loop in loops), situation, *traits, *faults]
-    return Case(
+    case = Case(
         seed,
         (*names, "PID" if gains[1:].any() else "gain"),
         A,
@@ -208,6 +239,19 @@ def _draw(seed: int, attempt: int, steps: int) -> Case | None:
         log_uniform(rng, 0.01, 100, len(C)),
         log_uniform(rng, 0.01, 100, du),
     )
+    return _with(case, draw_declared(rng, (steps + _PREVIEW, agents, du), time, actuator.rate))
+
+
+def _with(case: Case, declared: Declared) -> Case:
+    case = replace(case, declared=declared, traits=case.traits + declared.traits)
+    if declared.weather is not None:
+        case = replace(case, pushes=case.pushes + declared.weather[:-_PREVIEW] * declared.felt)
+    if declared.angle:  # in radians, near the wrap, and with no error of half a turn under K0
+        unit, still = np.pi / _HELD, np.zeros((len(case.pushes) + _PREVIEW, len(case.C)))
+        y_unit, origin = np.r_[unit, case.y_unit[1:]], np.r_[0.999 * _HELD, case.origin[1:]]
+        goal = still if case.goal is None else case.goal
+        case = replace(case, y_unit=y_unit, origin=origin, goal=goal)
+    return case
 
 
 def _outputs(
