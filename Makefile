@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --constraint constraints.txt
 
-.PHONY: run test lint tensorboard
+.PHONY: run test lint docs tensorboard
 
 run: .venv/.run
 	$(BIN)/torchfleet train --baseline independent
@@ -14,6 +14,9 @@ lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/.docs
+	$(BIN)/mkdocs build
 
 tensorboard: .venv/.run
 	$(BIN)/tensorboard --logdir logs
@@ -28,4 +31,8 @@ $(BIN)/python:
 
 .venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(PIP) --editable '.[dev,gym,logs]'
+	@touch $@ .venv/.run
+
+.venv/.docs: pyproject.toml constraints.txt | $(BIN)/python
+	$(PIP) --editable '.[docs]'
 	@touch $@ .venv/.run
