@@ -1,4 +1,4 @@
-"""Write a fleet's linear models and gains for NumPy and MATLAB. docs/fit.md lists the variables."""
+"""Write a fleet's linear models and gains for NumPy and MATLAB. `Evaluation.write` lists them."""
 
 import io
 from collections.abc import Mapping, Sequence

@@ -83,7 +83,7 @@ def read_logs(
         jitter: the share of the period by which a step may be longer or shorter.
         separator, decimal, encoding: as the files have them; detected by default.
         header_line: the line with the column names, counting from 1; detected by default.
-        time_unit: the unit of a column of numbers; detected by default.
+        time_unit: of a column of numbers: `d` (days), `s`, `ms`, `us` or `ns`; detected by default.
         time_format: the `strptime` pattern of a column of date-times; detected by default.
         agent: a column that says which machine a row is from. Agents come in its sorted order.
         join: a regular expression. Files whose paths give the same match are one agent.

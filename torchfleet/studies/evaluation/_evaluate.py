@@ -58,7 +58,39 @@ class Evaluation:
         return draw(self.summary, self._splits, self._result.predictor, self.model)
 
     def write(self, folder: str | os.PathLike[str]) -> None:
-        """Write the files of `torchfleet fit` into `folder`, which is made if need be."""
+        """Write the files of `torchfleet fit` into `folder`, which is made if need be.
+
+        In `gains.npz` the logs are on the first axis, and in `gains.mat` on the last.
+
+        - `format_version`: 1.
+        - `A`, `B`, `c`: `x⁺ = A x + B u + c`, linearised at the origin if need be.
+        - `G`, `G_se`, `disturbances`: their matrix, standard errors and names, if there are any.
+        - `K`: the LQR gain for `u = K x`; MATLAB's `dlqr` has the other sign. It does not cancel
+          `c`, so apply it to deviations from an equilibrium.
+        - `ok`: whether `K` stabilises the model, not the plant. Where False, `K` is NaN.
+        - `trusted`: the verdict.
+        - `A_se`, `B_se`: standard errors, if the model is of the right kind. They are the
+          posterior's where the log may use the fleet's prior, and otherwise those of least
+          squares: infinite for what the log cannot show. Rows of delayed states have 0.
+        - `excited`: for each log and input.
+        - `Q`, `R`, `period`: the costs, and with a time column the seconds a step.
+        - `logs`, `states`, `inputs`: names.
+
+        `summary.json` is strict JSON, with `null` for what could not be measured. KEY is `shared`,
+        `each_alone`, `one_for_all` or `no_change`, and KIND `one_step`, `many_steps` or `free_run`.
+
+        - `format`, `version`: `torchfleet.fit-summary` and 1.
+        - `states`, `inputs`, `disturbances`, `period`, `delays`, `feedthrough`, `horizon`,
+          `fit_horizon`: the names and settings.
+        - `rank`, `rank_found`, `evaluated_rank`: the saved model's rank, whether it was found or
+          given, and the rank without the held-out rows.
+        - `transitions`, `held_out`, `state_spread`: totals, and each state's standard deviation.
+        - `errors[KIND][KEY]`: `all_rows` and `median_log`.
+        - `logs`: for each, `file`, `rows`, `transitions`, `period`, `dropped` and `notes` as in
+          `data.report`; `name`, `held_out`, `KIND[KEY]`, `diverges` (with or without the held-out
+          rows, or on reversed inputs), `misfit` (a reason or `null`), `unexcited` (a reason for
+          each such input or disturbance), `gain_ok`, `trusted`, `cause`, `sign` and `remedy`.
+        """
         folder, summary = Path(folder), self.summary
         folder.mkdir(parents=True, exist_ok=True)
         save(self.model, folder / "model.pt")
