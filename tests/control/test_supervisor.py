@@ -147,8 +147,18 @@ def test_exploration_backs_off_from_an_actuator_that_cannot_follow_it():
         asked = controller.act(x)
         u = u + (asked - u).clamp(-0.02, 0.02)
         jammed += (asked - u)[controller.on_K0, 0].abs().gt(0.04).tolist()
-        controller.observe(x, u, x := CARTS.step(x, u) + CARTS.noise_std * rng.normal(size=(6, 2)))
+        noise = CARTS.noise_std * torch.tensor(rng.normal(size=(6, 2)))
+        controller.observe(x, u, x := CARTS.step(x, u) + noise)
     assert np.mean(jammed) < 0.15 and (controller.status().reason == "actuator").any()
+
+
+def test_an_actuator_that_rounds_every_input_is_no_reason_to_stop():
+    controller, rng, x = made(AdaptiveLQR, CARTS), np.random.default_rng(0), CARTS.x0 + 0.1
+    for _ in range(150):
+        u = (controller.act(x) * 50).round() / 50
+        noise = CARTS.noise_std * torch.tensor(rng.normal(size=(6, 2)))
+        controller.observe(x, u, x := CARTS.step(x, u) + noise)
+    assert not controller.on_K0.any()
 
 
 def test_a_machine_that_K0_does_not_bring_back_is_reported_once():

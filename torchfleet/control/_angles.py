@@ -9,6 +9,7 @@ from torch import Tensor
 from ._parts import Part, Saved, Setup
 
 _NEAR = 0.1 * math.pi  # of both ends of its range, between which an undeclared angle jumps
+_CALM = 3  # small steps to each such jump, or it may be noise as large as a turn
 
 
 class Angles(Part):
@@ -19,15 +20,18 @@ class Angles(Part):
     Attributes:
         centre: (H, dx) the latest reference, so continued.
         extent: (2, H, dx) the least and the greatest measurements so far.
+        calm: (H, dx) the small steps so far, less several for each that crossed the range.
     """
 
     centre: Saved[Tensor]
     extent: Saved[Tensor]
+    calm: Saved[Tensor]
     warned: Saved[bool]
 
     def start(self, setup: Setup) -> None:
         super().start(setup)
         self.centre, self.warned = torch.zeros_like(setup.Q[:, 0]), False
+        self.calm = self.centre
         self.extent = torch.stack([self.centre + math.inf, self.centre - math.inf])
         self.forget()
 
@@ -52,15 +56,16 @@ class Angles(Part):
         low, high = self.extent
         low, high = low.minimum(x_next.amin(1)), high.maximum(x_next.amax(1))
         self.extent = torch.stack([low, high])
-        if self.warned or not (crossed := (x_next - x).abs_() > math.tau - 2 * _NEAR).any():
+        steps = (x_next - x).abs_()
+        crossed = steps > math.tau - 2 * _NEAR
+        self.calm = self.calm + (steps < math.pi / 2).sum(1) - _CALM * crossed.sum(1)
+        if self.warned or not crossed.any():
             return
         signed, positive = (
             (low > start - 0.1 * _NEAR) & (high < start + math.tau + 0.1 * _NEAR)
             for start in (-math.pi, 0)
         )
-        # Noise that is as large as a turn crosses too, but it fills no range so exactly for long.
-        smooth = ((x_next - x).abs() < math.pi / 2).sum(1) >= 3 * crossed.sum(1)
-        wraps = (crossed.any(1) & smooth & (signed | positive) & (self._turn == 0)).any(0)
+        wraps = (crossed.any(1) & (self.calm >= 0) & (signed | positive) & (self._turn == 0)).any(0)
         if wraps.any():
             self.warned, entries = True, wraps.nonzero()[:, 0].tolist()
             warnings.warn(

@@ -97,7 +97,8 @@ class Meter:
             pace = (action.cut & account.calm & agrees) * 0.5**supervisor.failures
             supervisor.region.widen(pace, action.departure)
         if not action.u.equal(u):
-            changed = both(mask, supervisor.region.missed(action.u - u) & supervisor.on_trial)
+            gap = (action.u - u).abs_() if mask is None else (action.u - u).abs_() * mask[:, None]
+            changed = supervisor.region.missed(gap, supervisor.measuring) & supervisor.on_trial
         return None if overruns is None else overruns[:, 0], changed
 
     def bill(

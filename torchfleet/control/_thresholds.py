@@ -45,7 +45,8 @@ class Thresholds:
     # The trust region
     first_radius: float = 0.5  # of the standard deviation of K0's own input
     sigmas: float = 6  # of exploration and of a law's departure from K0: the most that is granted
-    actuator: float = 0.2  # of the radius, by which the applied input may differ from that asked
+    actuator: float = 0.2  # of the radius, by which the applied input may differ ...
+    usual_gaps: float = 4  # ... plus so many times the mean of that gap on K0
     widening: float = 1.3  # of the radius, with each step that it holds such a law back
     ramp: float = 6  # of exploration, from one refit to the next
     rate_share: float = 0.3  # of a rate limit: the largest standard deviation of exploration

@@ -19,17 +19,19 @@ class TrustRegion(Part):
         granted: the radius that a model's prediction calls for. The larger of the two holds.
         wanted: the largest departure that was asked for since the last review.
         inputs: (H, du, 3) the count, mean and sum of squares of K0's inputs, while it is measured.
+        gaps: the sum of how far the actuator changed those.
     """
 
     earned: Saved[Tensor]
     granted: Saved[Tensor]
     wanted: Saved[Tensor]
     inputs: Saved[Tensor]
+    gaps: Saved[Tensor]
 
     def start(self, setup: Setup) -> None:
         super().start(setup)
         self.inputs = setup.K0.new_zeros(*setup.K0.shape[:2], 3)
-        self.earned = self.granted = self.wanted = self.inputs[..., 0]
+        self.earned = self.granted = self.wanted = self.gaps = self.inputs[..., 0]
         self.forget()
 
     def forget(self) -> None:
@@ -53,9 +55,15 @@ class TrustRegion(Part):
             squares = squares + gap.square().sum(1) - count * shift.square()
             self.inputs = torch.stack([count, mean + shift, squares], 2)
 
-    def missed(self, gap: Tensor) -> Tensor:
-        """(H,) for whom the `gap` (H, du) between the inputs asked for and applied is large."""
-        return (gap.abs() > self.setup.thresholds.actuator * self.radius).any(1)
+    def missed(self, gap: Tensor, measuring: Tensor | None) -> Tensor:
+        """(H,) for whom the size `gap` (H, du) of the applied input less that asked for is large.
+
+        What the actuator does to K0's inputs too, such as rounding, does not count.
+        """
+        if measuring is not None:
+            self.gaps = self.gaps + gap.where(measuring[:, None], 0)
+        rules, usual = self.setup.thresholds, self.gaps / self.inputs[..., 0].clamp(min=1)
+        return (gap > rules.actuator * self.radius + rules.usual_gaps * usual).any(1)
 
     @property
     def spread(self) -> Tensor:
