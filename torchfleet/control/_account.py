@@ -194,7 +194,8 @@ class Account(Part):
         self.level = (cost / steps).where(steps > 0, self.level)
         measured, exploring = (payer == 0) & (steps > 0), exploring & (payer == 1) & (steps > 0)
         if measured.any():
-            self.baseline.measure(measured, cost, steps, demand, now)
+            path = self.setup.thresholds.rarity * self._roughness() * steps
+            self.baseline.measure(measured, cost, steps, demand, path, now)
             self.baseline.largest = self.baseline.largest.maximum(self.highest * measured)
         if exploring.any():
             self.baseline.bound(exploring, self.level)

@@ -40,11 +40,15 @@ class Baseline(Part):
         return self.steps < self.setup.thresholds.first_steps
 
     def measure(
-        self, agents: Tensor, cost: Tensor, steps: Tensor, demand: Tensor, now: int
+        self, agents: Tensor, cost: Tensor, steps: Tensor, demand: Tensor, path: Tensor, now: int
     ) -> None:
-        """Enter a period on K0 alone. All are (H,), and `agents` flags those that had one."""
+        """Enter a period on K0 alone. All are (H,), and `agents` flags those that had one.
+
+        `path` is the demand of a reference that keeps moving, whose share of the cost lasts.
+        """
         rules = self.setup.thresholds
         transient = (cost - self.rate * steps).clamp(min=0).minimum(rules.envelope * demand)
+        transient = transient * (demand / (demand + path)).nan_to_num(0.0)
         period = torch.stack([cost - transient, steps, transient, demand], 1)
         self.sums = period.add(self.sums, alpha=rules.forgetting).where(agents[:, None], self.sums)
         self.steps, self.measured_at = (
