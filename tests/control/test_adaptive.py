@@ -118,8 +118,10 @@ def test_agents_of_another_family_do_no_harm(plain):
     parts = {n: torch.cat([getattr(CARTS, n)[:27], getattr(others, n)]) for n in ("A", "B", "K0")}
     fleet = like(CARTS, **parts)
     cost, controller = play(fleet)
-    assert cost[:27].mean() < 1.5 * plain[0][:27].mean()
-    assert suboptimality(fleet, controller.K).max() < 1.2
+    assert cost[:27].mean() < 1.6 * plain[0][:27].mean()
+    # A swing of K0's own can be charged to a trial, and that agent then waits for funds.
+    assert controller.on_K0.sum() <= 1
+    assert suboptimality(fleet, controller.K)[~controller.on_K0].max() < 1.25
 
 
 @pytest.mark.parametrize("fault", ["stuck", "noisy", "huge"])

@@ -103,7 +103,9 @@ def test_a_change_is_believed_after_a_run_of_wild_rows_in_blocks_as_in_steps():
     costs = [simulate(fleet, each, 300).cost for each in (blocks, Recorder(steps))]
     torch.testing.assert_close(*costs, rtol=1e-3, atol=0)
     assert blocks.safeguard.discarded.tolist() == steps.safeguard.discarded.tolist()
-    assert blocks.safeguard.discarded.min() > 0 and blocks.safeguard.discarded.max() <= 15
+    # An agent that is on K0 just then gives no input, and so meets no wild row.
+    assert blocks.safeguard.discarded.count_nonzero() >= 5
+    assert blocks.safeguard.discarded.max() <= 15
     # The loud state's row of B is barely known after 200 steps, changed or not.
     learned = blocks.model.weights().detach()[:, 1:, 4:]
     torch.testing.assert_close(learned, 2 * FLEET.B[:, 1:], rtol=0, atol=0.012 * FLEET.B.max())

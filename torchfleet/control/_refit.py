@@ -189,8 +189,8 @@ class Refitter:
                 able = sure | (self.test.score[agents] + self.test.colour == 0)
             admitted = admitted & (able | alone)
             goal = setup.layout.at_rest(snapshot.goal[agents], 0 * design.offset)[:, design.entries]
-            # As many standard deviations as B is standard errors from zero.
-            sigmas = error.rsqrt().nan_to_num(0.0).clamp(max=rules.sigmas)
+            # One standard deviation for each two standard errors that B is from zero.
+            sigmas = (error.rsqrt() / 2).nan_to_num(0.0).clamp(max=rules.sigmas)
             appraisal = appraise(design, noise, motion, goal, white, admitted, sure, sigmas)
         playing = admitted & snapshot.eligible[agents]
         factors = self.schedule.exploration(snapshot.epoch, design, playing).to(design.K)

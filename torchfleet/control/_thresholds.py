@@ -23,7 +23,7 @@ class Thresholds:
     first_steps: float = 4  # that measure it before anything is judged
     baseline_steps: float = 30  # that measure it before a model with coloured residuals is used
     forgetting: float = 0.75  # of the record, with each new period
-    shelf_life: float = 10  # times its length, after which the record is believed less
+    shelf_life: float = 7  # times its length, after which the record is believed less
     extrapolation: float = 3  # the most that a model may add to it, per length of the record
     settling: float = 50  # steps, in which a jump of the error is taken to fade
     envelope: float = 4  # times that fading error's cost: the most that is put down to a jump
