@@ -142,6 +142,15 @@ def test_an_agent_that_diverged_or_differs_spoils_no_other():
     np.testing.assert_allclose(weights, [[1, 0, gain, 0] for gain in gains[:5]], atol=0.03)
 
 
+def test_agents_whose_readings_never_change_leave_the_fleet_a_noise():
+    rows = np.zeros((4, 280, 5))
+    rows[-1] = np.random.default_rng(0).normal(size=(280, 5))
+    gram, count = torch.tensor(rows.swapaxes(1, 2) @ rows), torch.full((4,), 280.0).double()
+    common = fit_fleet(gram, count, regressor(Window(1, 1), 1, 1, 4), None)
+    assert common.noise > 1e-6 and (common.spread > 0).all()
+    assert infer_agents(common, gram, count).weights.isfinite().all()
+
+
 def test_fewer_rows_than_weights_leave_every_scale_finite():
     case = draw_case(3_000_001, 600)  # one machine, whose first rows have next to none to spare
     short, problem = replace(case, pushes=case.pushes[:14]), case.problem()

@@ -120,6 +120,7 @@ def fit_fleet(gram: Tensor, count: Tensor, columns: Regressor, group: Group) -> 
     effects = common.mean.square() + diagonal(common.covariance)
     common, share = common._replace(spread=_SPREAD * effects), _SPREAD + 0 * common.noise[..., None]
     agents = [_Agents(common, *part) for part in _in_parts(gram, count, common)]
+    least = _QUIET**2 * common.noise  # agents whose readings never change would draw it to zero
     for _ in range(_ROUNDS):
         sums = zip(*(part.condition(common) for part in agents), strict=True)
         information, pull = fleet_sums(group, *map(sum, sums))  # type: ignore[arg-type]
@@ -134,7 +135,7 @@ def fit_fleet(gram: Tensor, count: Tensor, columns: Regressor, group: Group) -> 
         noise = (logs / rows + (fleet / rows).clamp(max=1)).exp().where(rows > 0, common.noise)
         correlation = _correlation(errors, rows.amax(1), eye_like(errors))
         spread = (seen + 3 * share * effects) / (free + 3)
-        common = common._replace(spread=spread, noise=noise, correlation=correlation)
+        common = common._replace(spread=spread, noise=noise.maximum(least), correlation=correlation)
     return common
 
 
