@@ -52,7 +52,7 @@ class Meter:
         account, supervisor = self._account, self._supervisor
         if (jump := account.jump(x, _ahead(preview), fresh)) is None:
             return None
-        vouched, novel = self._vouched(fresh), account.is_novel(jump) & supervisor.on_trial
+        vouched, novel = self._vouched(fresh), account.is_novel(jump) & supervisor.charged
         if (lifted := vouched & (novel if fresh is None else novel | fresh)).any():
             supervisor.region.set(lifted, math.inf)
         novel &= ~vouched if supervisor.measuring is None else ~vouched & ~supervisor.measuring

@@ -107,6 +107,11 @@ class Supervisor(Part):
         return (self.mode == Mode.LEARNED) | self.may_learn
 
     @property
+    def charged(self) -> Tensor:
+        """Whose steps are charged to a trial. A new demand is no part of its aftermath."""
+        return self.on_trial | (self.mode == Mode.RECOVERING)
+
+    @property
     def watched(self) -> Tensor:
         """Whom the safeguard's alarms concern."""
         return self.mode != Mode.ABORTED if self.final else self.policy.learned
@@ -140,7 +145,8 @@ class Supervisor(Part):
         if not self.advisory:
             self.policy.fall_back(alone)
         self.refit_at = self.refit_at.where(~alone, step + 1)
-        self.may_learn, agents = self.may_learn & ~agents, agents & self.on_trial
+        self.may_learn = self.may_learn & ~agents
+        agents = agents & (self.charged if reason == Reason.NEW_DEMAND else self.on_trial)
         if self.account is not None:
             self._close(self.account, agents, step)
             self.paid = self.account.paid.where(agents, self.paid)
