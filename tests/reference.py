@@ -109,3 +109,21 @@ def overflowing():
     rng = np.random.default_rng(2)
     u = rng.normal(size=100).repeat(12)
     return lfilter([0, 0.03], [1, -1.8, 0.81], u).clip(max=1.5) + 0.01 * rng.normal(size=1200), u
+
+
+def under_pid(late, height=2.0, kp=0.2, ki=0.01, kd=0.1, dither=0.0, steps=400):
+    """Readings and inputs (3, steps) of lags with a dead time, whose set point steps by `height`.
+
+    The plants are `x⁺ = 0.95 x + 0.2 u(t - late) + w`, read with noise, and have no feedthrough.
+    """
+    rng = np.random.default_rng(0)
+    y, u = np.zeros((2, 3, steps))
+    x = total = last = np.zeros(3)
+    for t in range(steps):
+        w, v, r = rng.normal(size=(3, 3))
+        y[:, t] = x + 0.03 * v
+        error = y[:, t] - height * (t // 50 % 2)
+        total = total + ki * error
+        u[:, t], last = dither * r - kp * error - total - kd * (error - last), error
+        x = 0.95 * x + 0.2 * u[:, t - late] + 0.1 * w
+    return y, u

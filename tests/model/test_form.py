@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from reference import under_pid
 from scipy.signal import butter, lfilter
 from torch import nn
 
@@ -55,6 +56,13 @@ def test_a_tie_that_feedback_may_cause_gets_a_warning(recwarn):
     for readings in (x, x + 2 * u):
         with pytest.warns(RuntimeWarning, match="feedthrough: a row's input and its own state"):
             fit(rows(readings, u), feedthrough="auto")
+
+
+@pytest.mark.parametrize("late", [0, 2, 5])
+@pytest.mark.parametrize("loop", [{}, {"height": 0}, {"ki": 0}, {"dither": 0.03}])
+def test_a_pid_loop_is_not_taken_for_feedthrough(late, loop):
+    with pytest.warns(RuntimeWarning, match="tied. .* feedback, of|tied. A controller could"):
+        assert not fit(rows(*under_pid(late, **loop)), feedthrough="auto").feedthrough
 
 
 def test_feedthrough_gives_the_filter_s_own_weights():
@@ -162,7 +170,7 @@ def test_an_effect_within_the_row_is_named_and_mended():
     data = rows(*filtered([0.3, 0.4], [1, -1.4, 0.9], smooth=True))
     found = evaluate(data)
     assert {log["cause"] for log in found.summary["logs"]} == {"same row"}
-    assert "--feedthrough" in str(found)
+    assert "feedthrough=True" in str(found)
     with pytest.warns(RuntimeWarning, match="taken as feedthrough"):
         found = evaluate(data, Q=1, delays="auto", feedthrough="auto")
     assert found.summary["states"] == ["x0", "x0[t-1]", "u0[t]", "u0[t-1]"]

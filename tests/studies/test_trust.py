@@ -9,7 +9,7 @@ import pytest
 import scipy.io
 import scipy.linalg
 import torch
-from reference import overflowing
+from reference import overflowing, under_pid
 from scipy.signal import lfilter
 
 from torchfleet import AdaptiveLQG, LinearFleet, Transitions, evaluate, load, read_logs
@@ -161,6 +161,39 @@ def test_each_fault_is_named_in_any_units(kind):
     assert ("Remedy: " in str(found)) == bool(CAUSES[kind])
     moved = Transitions(1e3 * data.x + 5e3, data.u / 50 - 1, 1e3 * data.x_next + 5e3, data.mask)
     assert causes(evaluate(moved)) == causes(found)
+
+
+def pid_logs(*plant, **loop):
+    y, u = (part[..., None] for part in under_pid(*plant, **loop))
+    return Transitions(y[:, :-1], u[:, :-1], y[:, 1:])
+
+
+@pytest.mark.parametrize("delays", [0, "auto"])
+@pytest.mark.parametrize(
+    ("late", "loop"),
+    [(2, {}), (5, {}), (2, {"height": 0}), (0, {"height": 0, "ki": 0, "kd": 0.5, "dither": 0.03})],
+)
+def test_a_pid_loop_gives_no_same_row_and_no_trusted_gain_that_fails(late, loop, delays):
+    found = evaluate(pid_logs(late, **loop), Q=1, R=0.05, delays=delays)
+    assert "same row" not in causes(found)
+    assert found.summary["delays"] >= late or not found.gains["trusted"].any()
+
+
+def test_the_remedies_for_a_pid_loop_lead_to_the_plant():
+    assert "feedback" in causes(evaluate(pid_logs(2, height=0)))
+    data = pid_logs(2, height=0, dither=0.3)
+    assert causes(evaluate(data)) == ["dead time"] * 3
+    gains = evaluate(data, Q=1, delays="auto").gains
+    assert gains["trusted"].sum() >= 2
+    np.testing.assert_allclose(gains["A"][:, 0, -1], 0.2, atol=0.04)
+
+
+def test_python_is_told_keywords_and_the_files_flags():
+    found = evaluate(logs(*[late] * 4, wrapped, spiked))
+    assert "--" not in str(found) and "report.txt" not in str(found)
+    for advice in ("delays='auto'", "angles= of read_logs", '1 more, in .summary["logs"]'):
+        assert advice in str(found)
+    assert "--delays auto" in found.summary["logs"][0]["remedy"]
 
 
 def test_one_faulty_log_condemns_no_other():

@@ -15,6 +15,7 @@ from ..io.logs._report import printable
 from ..model._maps import FeatureName
 from ..studies._runs import new_run
 from ..studies.evaluation._evaluate import MAX_HORIZON
+from ..studies.evaluation._report import report
 
 
 @dataclass(frozen=True)
@@ -103,7 +104,7 @@ def run(settings: Fit) -> str:
     found = evaluate(logs, settings.features, settings.horizon, Q, R, **keywords)
     folder = new_run(settings.logdir, "fit", asdict(settings))
     found.write(folder)
-    return f"{found}\n\nWritten to {printable(str(folder))}"
+    return f"{report(found.summary, full=False)}\n\nWritten to {printable(str(folder))}"
 
 
 def _log_options(settings: Fit) -> LogOptions:

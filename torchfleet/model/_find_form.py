@@ -2,12 +2,14 @@
 
 import warnings
 from collections.abc import Sequence
+from enum import Enum
 from typing import Literal
 
 import torch
 from torch import Tensor, nn
 
 from .._base._checks import one_of
+from .._base._linalg import pinv_psd, unit_diagonal
 from ..data._form import Form, history
 from ..data._psi import evaluating, feature_count, psi
 from ..data._transitions import Transitions
@@ -23,6 +25,9 @@ _MOST_ADDED = 80  # features that a map of a window that is found may add to the
 _POLLED, _LONGEST = 256, 100_000  # logs that are looked at, and rows of each
 _DIRECT = 0.01  # of the noise variance, that a row's own input must explain
 _SURE = 5  # standard deviations of the evidence that chance gives
+_STILL = 0.03  # of an input's RMS move: too little for feedback to give the tie `_DIRECT`
+_UNSTABLE = 1.2  # the size of a fitted pole that is clearly no integrator
+_JUMP = 6  # times the median surprise, which is four standard deviations of a normal one
 
 
 def find_form(
@@ -43,35 +48,44 @@ def find_form(
     return Form(delays, within).checked(parts[0].state_dim, parts[0].input_dim)
 
 
+class Tie(Enum):
+    """Why a row's input and its own measurement move together, beyond what the past explains."""
+
+    NONE = ""
+    FEEDBACK = "That is put down to feedback, of which there are signs, and not to feedthrough"
+    UNCLEAR = "A controller could have chosen these inputs, so that is not put down to feedthrough"
+    FEEDTHROUGH = (
+        "That is taken as feedthrough, which may be wrong if a controller chose the inputs"
+    )
+
+
 def _find_feedthrough(logs: Sequence[Transitions]) -> bool:
     """Rows alone cannot always tell feedthrough from feedback, so any such tie gets a warning."""
-    found = has_feedthrough(logs) if logs else False
-    if found is not False:
-        taken = (
-            "That is taken as feedthrough, which may be wrong if a controller chose the inputs"
-            if found
-            else "That is put down to feedback, of which there are signs, and not to feedthrough"
-        )
+    found = find_tie(logs) if logs else Tie.NONE
+    if found is not Tie.NONE:
         warnings.warn(
-            f"feedthrough: a row's input and its own state are tied. {taken}. To be sure, give "
-            "feedthrough yourself",
+            f"feedthrough: a row's input and its own state are tied. {found.value}. To be sure, "
+            "give feedthrough yourself",
             RuntimeWarning,
             stacklevel=2,
         )
-    return bool(found)
+    return found is Tie.FEEDTHROUGH
 
 
-def has_feedthrough(logs: Sequence[Transitions]) -> bool | None:
-    """Whether the next input explains the next measurement; None if feedback may be why.
+def find_tie(logs: Sequence[Transitions]) -> Tie:
+    """Whether the next input explains the next measurement, and which of them moves the other.
 
-    The signs of feedback are that earlier measurements foretell the input (Granger's test), or
-    that the newest one does so alone.
+    A law `u = C y` is also a plant `y = C⁻¹ u` with feedthrough, and its past inputs hold all that
+    its past measurements do. So it can pass Granger's test, and a lack of signs of feedback proves
+    nothing. Feedthrough needs an input that no controller would have chosen: one that is held or
+    white, or that only an unstable law could give.
     """
     dx, du = logs[0].state_dim, logs[0].input_dim
     form = Form(min(_longest(logs), _MOST // 2), True)
     gram, count = _sums([form.rows(log) for log in logs], dx)
     sizes = (1 + form.delays) * dx, (1 + form.delays) * du, du, dx
     past_x, past_u, u, x = torch.arange(gram.shape[1]).split(sizes)
+    past = torch.cat([past_x, past_u])
     if count.mean() < 2 * gram.shape[1]:
         gram, count = gram.sum(0, keepdim=True), count.sum(0, keepdim=True)
 
@@ -83,12 +97,61 @@ def has_feedthrough(logs: Sequence[Transitions]) -> bool | None:
         freedom = (len(columns) - len(known)) * len(targets) * len(count)
         return float(evidence(*fits).sum()), _SURE * ((2 * freedom) ** 0.5 + _SURE / 2)
 
-    direct, chance = shown(x, torch.cat([past_x, past_u]), u)
-    if direct < max(chance, _DIRECT * float(count.sum())):
-        return False
+    def tied(inputs: Tensor) -> bool:
+        direct, chance = shown(x, past, inputs)
+        return direct > max(chance, _DIRECT * float(count.sum()))
+
+    if not tied(u):
+        return Tie.NONE
     foretold, chance = shown(u, past_u, past_x)
-    dynamic, _ = shown(u, x, past_x, past_u)
-    return True if foretold < chance and dynamic > max(10 * foretold, chance) else None
+    if foretold > chance:
+        return Tie.FEEDBACK
+    free = u[_held(logs)]
+    if not (len(free) and tied(free)):
+        if 2 * sum(map(_ignores_steps, logs)) > len(logs):
+            return Tie.FEEDBACK
+        # A loop that mostly sees its sensor's noise has a white input too, and a white measurement.
+        memory = shown(x, x[:0], past)[0] > count.sum()
+        recalled = (shown(each, x[:0], past_u) for each in u.split(1))
+        free = u[[bool(memory and found < most / 4) for found, most in recalled]]
+        if not (len(free) and tied(free)) and _law_radius(gram, past_x, past_u, u, x) < _UNSTABLE:
+            return Tie.UNCLEAR
+    static = shown(u, x, past)[0] < max(10 * foretold, chance)
+    return Tie.UNCLEAR if static else Tie.FEEDTHROUGH
+
+
+def _held(logs: Sequence[Transitions]) -> Tensor:
+    """(du,) whether each input mostly stays as it is, but for a meter's noise."""
+    moves = torch.cat([log.u.diff(dim=1)[log.mask[:, 1:] & log.mask[:, :-1]] for log in logs])
+    return (moves.abs() < _STILL * moves.square().mean(0).sqrt()).double().mean(0) > 0.4
+
+
+def _law_radius(gram: Tensor, past_x: Tensor, past_u: Tensor, u: Tensor, x: Tensor) -> float:
+    """The largest pole of the linear law that best gives the inputs, in the median log."""
+    sums, _ = unit_diagonal(gram)
+    known = torch.cat([past_u, past_x, x])
+    weights = sums[:, u[:, None], known] @ pinv_psd(sums[:, known[:, None], known])
+    shift = torch.eye(len(past_u)).to(gram)[: -len(u)].expand(len(gram), -1, -1)
+    companion = torch.cat([weights[..., : len(past_u)], shift], 1)
+    return float(torch.linalg.eigvals(companion).abs().amax(1).median())
+
+
+def _ignores_steps(log: Transitions) -> bool:
+    """Whether the tie of most rows fails where the input jumps, as it does at a new set point."""
+    rows = Form(min(2, _longest([log])), True).rows(log)
+    past, u, x = (part[rows.mask] for part in (rows.x, rows.u, rows.x_next[..., : log.state_dim]))
+    past, u, x = ((c - c.mean(0)) / c.std(0).clamp(min=1e-300) for c in (past, u, x))
+
+    def errors(known: Tensor, targets: Tensor, fitted: Tensor) -> Tensor:
+        given = known[fitted]
+        return targets - known @ pinv_psd(given.T @ given) @ given.T @ targets[fitted]
+
+    usual = torch.ones(len(u), dtype=torch.bool)
+    for _ in range(3):
+        surprise = errors(past, u, usual).abs()
+        usual = (surprise <= _JUMP * surprise.median(0).values).all(1)
+    without, within = (errors(c, x, usual)[~usual] for c in (past, torch.cat([past, u], 1)))
+    return bool(within.square().sum() > 2 * without.square().sum())
 
 
 def _find_delays(

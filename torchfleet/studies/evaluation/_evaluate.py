@@ -33,7 +33,7 @@ _SCALE_ROWS = 500  # of each log, from which the columns' sizes are taken
 
 
 class Evaluation:
-    """What `evaluate` found. It prints as `torchfleet fit` does.
+    """What `evaluate` found. It prints as `torchfleet fit` does, with keywords for flags.
 
     Attributes:
         model: fitted to all rows. Its agents are the logs, in order.
@@ -48,7 +48,7 @@ class Evaluation:
         self._result, self._splits = result, splits
 
     def __repr__(self) -> str:
-        return report(self.summary, full=False)
+        return report(self.summary, full=False, python=True)
 
     @torch.no_grad()
     def figure(self) -> Any:

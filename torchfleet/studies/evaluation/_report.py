@@ -1,5 +1,6 @@
 """Show the summary of `torchfleet fit` as text, and in TensorBoard."""
 
+import re
 import textwrap
 from collections import Counter
 from collections.abc import Callable
@@ -19,13 +20,31 @@ LABELS = {
 _DOUBTED = 3  # logs under one cause on the terminal
 _LISTED = 10  # logs in one list on the terminal
 _INDENTS: dict[str, Any] = {"initial_indent": "  ", "subsequent_indent": "  "}
+_FLAG = re.compile(r"--([a-z-]+)(?: (auto|yes|poly3|\d+)\b)?")
+_OF_READ_LOGS = {"angles", "missing", "disturbances", "period", "time"}
 
 
-def report(summary: dict[str, Any], full: bool) -> str:
-    """The text for the terminal, or with `full` the same for every log."""
+def _in_python(advice: str) -> str:
+    """`advice` with the keywords of `evaluate` and `read_logs` in place of flags."""
+
+    def keyword(flag: re.Match[str]) -> str:
+        name, value = flag[1].replace("-", "_"), flag[2]
+        if value is None:
+            return f"{name}= of read_logs" if name in _OF_READ_LOGS else f"{name}="
+        return f"{name}={value if value.isdigit() else True if value == 'yes' else repr(value)}"
+
+    return _FLAG.sub(keyword, advice).replace("report.txt", '.summary["logs"]')
+
+
+def report(summary: dict[str, Any], full: bool, python: bool = False) -> str:
+    """The text for the terminal, or with `full` the same for every log.
+
+    Its advice names the command's flags and files, or with `python` keywords and attributes.
+    """
+    say = _in_python if python else str
     logs = summary["logs"]
     shown = len(logs) if full else _LISTED
-    sections = [_opening(summary), _overall(summary)]
+    sections = [_opening(summary, say), say(_overall(summary))]
     if len(logs) <= shown:
         sections.append(_per_log(summary, "one_step"))
     if full:
@@ -33,7 +52,7 @@ def report(summary: dict[str, Any], full: bool) -> str:
 
     def listing(title: str, describe: Callable[[dict[str, Any]], str | None]) -> None:
         lines = [printable(f"  {log['name']}: {text}") for log in logs if (text := describe(log))]
-        more = [f"  and {len(lines) - shown:,} more, in report.txt"] * (len(lines) > shown)
+        more = [say(f"  and {len(lines) - shown:,} more, in report.txt")] * (len(lines) > shown)
         if lines:
             sections.append("\n".join([f"{title}:", *lines[:shown], *more]))
 
@@ -48,7 +67,7 @@ def report(summary: dict[str, Any], full: bool) -> str:
     listing(
         "Logs with no gain", lambda log: "none stabilises its model" * (log["gain_ok"] is False)
     )
-    sections += _verdicts(logs, shown if full else _DOUBTED)
+    sections += _verdicts(logs, shown if full else _DOUBTED, say)
     return "\n\n".join(sections)
 
 
@@ -67,7 +86,7 @@ def write_events(folder: Path, summary: dict[str, Any]) -> None:
         writer.add_text("report", textwrap.indent(report(summary, full=True), "    "), 0)
 
 
-def _opening(summary: dict[str, Any]) -> str:
+def _opening(summary: dict[str, Any], say: Callable[[str], str]) -> str:
     logs = summary["logs"]
     rate = f" at {1 / summary['period']:.4g} Hz" if summary["period"] else ""
     dropped = sum((Counter(log["dropped"]) for log in logs), Counter())
@@ -92,7 +111,7 @@ def _opening(summary: dict[str, Any]) -> str:
     if dropped:
         lines.append(f"Dropped transitions: {_pairs(dropped)}.")
     if summary["period"] is None:
-        lines.append("Without --time, gaps and differences in sample rate go unseen.")
+        lines.append(say("Without --time, gaps and differences in sample rate go unseen."))
     return "\n".join(lines)
 
 
@@ -148,7 +167,7 @@ def _unexcited(summary: dict[str, Any], names: list[str]) -> list[str]:
     return lines
 
 
-def _verdicts(logs: list[dict[str, Any]], shown: int) -> list[str]:
+def _verdicts(logs: list[dict[str, Any]], shown: int, say: Callable[[str], str]) -> list[str]:
     """The count, and then a paragraph for each cause, the commonest first."""
     causes = Counter(log["cause"] for log in logs if not log["trusted"])
     trusted = len(logs) - causes.total()
@@ -157,8 +176,8 @@ def _verdicts(logs: list[dict[str, Any]], shown: int) -> list[str]:
         doubted = [log for log in logs if log["cause"] == cause]
         lines = [f"Not trusted, {count:,} log{'s' * (count > 1)}: {cause}."]
         lines += [printable(f"  {log['name']}: {log['sign']}") for log in doubted[:shown]]
-        lines += [f"  and {count - shown:,} more, in report.txt"] * (count > shown)
-        remedy = f"Remedy: {doubted[0]['remedy']}"
+        lines += [say(f"  and {count - shown:,} more, in report.txt")] * (count > shown)
+        remedy = say(f"Remedy: {doubted[0]['remedy']}")
         lines += textwrap.wrap(remedy, 96, break_on_hyphens=False, **_INDENTS)
         sections.append("\n".join(lines))
     return sections

@@ -15,12 +15,12 @@ REMEDIES = {
     f"{_DELAYS.lower()}.",
     "unlogged load": "Log the load and name it in --disturbances, or record again while it is "
     "steady, with inputs that do not follow it.",
-    "same row": "Fit again with --feedthrough yes. That also mends a logger that writes the input "
-    "that led to a row.",
+    "same row": "Fit again with --feedthrough yes, unless a controller chose each input from its "
+    "own row. That also mends a logger that writes the input that led to a row.",
     "diverges": "Fit again with --fit-horizon 50 or more, so that free runs are fitted, or with "
     "fewer features.",
     "feedback": f"{_EXCITE}, on top of what the controller asks for. If no controller ran, the "
-    "state answers the input of its own row.",
+    "state answers the input of its own row, so fit again with --feedthrough yes.",
     "single sine": f"{_EXCITE}, or with a sweep or several sines.",
     "little excitation": f"{_EXCITE}, larger or for longer.",
     "few rows": "Record for longer without a break.",

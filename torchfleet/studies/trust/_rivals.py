@@ -8,12 +8,13 @@ from torch import Tensor
 from ...data._window import Window
 from ._causes import Doubt
 from ._inputs import TIED, own_share
-from ._table import CHANCE, Regression, Table, price
+from ._table import CHANCE, Regression, Table, inverse_root, price
 
 _SUSPECTED = 0.05  # in place of CHANCE, for a column that the fleet as a whole needs
 _FURTHER = 0.005  # the same, for each column once the model is known to lack some
 _MOST_COLUMNS = 24
 _NEARLY = 0.8  # of the best account's evidence
+_EXACT_LAW = 1e-4  # of the model's error variance: what rounding leaves of a controller's equation
 
 
 def suspects(tables: Sequence[Table]) -> Tensor:
@@ -59,11 +60,8 @@ def _worth(table: Table, base: Regression, columns: Tensor) -> float:
     return evidence - 2 * freedom
 
 
-def same_row(table: Table, best: Regression) -> bool:
-    """Whether the measurement answers the input of its own row.
-
-    Feedback ties the two as well, but then earlier measurements help to foretell the input.
-    """
+def tied(table: Table, best: Regression) -> bool:
+    """Whether a row's own input explains much of its measurement, as feedback also makes it do."""
     # A disturbance moves on between rows, so its next value may well matter.
     x, d, u, next_x, next_u = table.x, table.d, table.steered, table.next_x, table.next_steered
     if not table.model.shows(next_u, next_x, CHANCE**2):
@@ -72,29 +70,49 @@ def same_row(table: Table, best: Regression) -> bool:
     # The next input can also stand in for earlier ones.
     if evidence < _worth(table, table.model, best.used) and not best.shows(next_u, next_x, CHANCE):
         return False
-    weights = table.solve(torch.cat([table.features, next_u]))[0]
-    direct = weights[:, -len(u) :].norm()
-    if direct < 0.2 * table.solve(torch.cat([x, d, u]))[0][:, -len(u) :].norm():
+    direct = table.solve(torch.cat([table.features, next_u]))[0][:, -len(u) :].norm()
+    return bool(direct >= 0.2 * table.solve(torch.cat([x, d, u]))[0][:, -len(u) :].norm())
+
+
+def written_late(table: Table, best: Regression) -> bool:
+    """Whether each input was logged a row late, so that the next one alone explains a step.
+
+    A law with memory, solved for the measurement, reads the same. But it is either exact, or its
+    set point and the plant's answer leave a part for the past to explain.
+    """
+    x, next_x, next_u = table.x, table.next_x, table.next_steered
+    shifted = table.nothing.adding(torch.cat([x, table.d, next_u]))
+    if shifted.noise(next_x).det() < _EXACT_LAW * table.plain.noise(next_x).det():
         return False
+    past = torch.cat([table.steered, table.within(Window(1, 1)), best.used[len(table.features) :]])
+    if shifted.shows(past, next_x, CHANCE**2):
+        return False
+    static = table.nothing.adding(torch.cat([next_x, table.u, table.next_d]))
+    return static.shows(x, next_u, CHANCE**2)
+
+
+def opposes(table: Table) -> bool:
+    """Whether inputs that were logged a row late would have been negative feedback."""
+    x, next_u, whole = table.x, table.next_steered, table.nothing.left
+    B = table.solve(torch.cat([x, table.d, next_u]))[0][:, -len(next_u) :]
+    root = inverse_root(whole[x][:, x])
+    return bool((B @ whole[next_u][:, x] @ root @ root.T).trace() < 0)
+
+
+def unforetold(table: Table, best: Regression) -> bool:
+    """Whether a tie lacks the plain sign of feedback: that measurements foretell the input."""
+    x, next_u = table.x, table.next_steered
     free, lacking = bool(own_share(table, x).min() > TIED), best is not table.model
     # The past may be needed only because it foretells the next input.
     past, rest = (
         _worth(table, fit, best.used) for fit in (table.model, table.model.adding(next_u))
     )
-    if free and past > 0.3 * evidence and rest < 0.1 * past:
-        return True
-    # A logger that writes each input a row late leaves the row before no effect of its own.
-    shifted = table.nothing.adding(torch.cat([x, d, next_u]))
-    needed, freedom = shifted.gain(u, next_x)
-    unlike_feedback = table.nothing.adding(torch.cat([next_x, table.u, table.next_d])).gain(
-        x, next_u
-    )[0]
-    if unlike_feedback > max(10 * (needed - freedom), price(freedom, CHANCE**2)):
+    if free and past > 0.3 * _worth(table, table.model, next_u) and rest < 0.1 * past:
         return True
     inputs = table.nothing.adding(torch.cat([table.u, table.past_u[:16].flatten()]))
     if inputs.shows(x, next_u, 0.01):
         return False
-    # Tight feedback looks the same, but it holds no input and leaves the model nothing to lack.
+    # A tight static law looks the same, but it holds no input and leaves the model nothing to lack.
     return free or lacking or table.held
 
 

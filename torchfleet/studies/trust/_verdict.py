@@ -10,7 +10,7 @@ from ...data._moments import Moments
 from ...data._psi import jacobian
 from ...data._window import Window
 from ...model._dynamics import SharedDynamics
-from ...model._find_form import has_feedthrough
+from ...model._find_form import Tie, find_tie
 from ...model.bayes._learn import infer_own, learn
 from ...model.bayes._posterior import Posterior
 from ..evaluation._errors import Divergence
@@ -33,6 +33,7 @@ _DIVERGES = Doubt(
     "diverges", "its model runs away on the log's inputs, taken forwards or backwards"
 )
 _SAME_ROW = Doubt("same row", "the state answers the input of its own row")
+_EITHER_WAY = Doubt("feedback", "a row's input and state are tied, and either may move the other")
 
 
 def judge(
@@ -67,8 +68,8 @@ def judge(
         plant = Plant(fitted[h], logs.form.window, du, model.disturbances)
         beliefs = Beliefs(own, weights[h], plant, slopes, posterior[h : h + 1])
         sine = beside_a_sine(logs.each[h])
-        doubt = _unfit(logs, h, beliefs, sine) or _refuted(logs, beliefs, law, sine, suspected)
-        if doubt and doubt.cause in _VAGUE and _within_row(logs, h):
+        doubt = _unfit(logs, h, beliefs, sine) or _refuted(logs, h, beliefs, law, sine, suspected)
+        if doubt and doubt.cause in _VAGUE and _tie(logs, h) is Tie.FEEDTHROUGH:
             doubt = _SAME_ROW
         if divergence[h] and _diverges_wrongly(divergence[h], doubt, model, h, logs, own):
             doubt = _DIVERGES
@@ -85,11 +86,11 @@ def _posterior(model: SharedDynamics, moments: Moments) -> Posterior:
     return learn(moments, model.rank, order=order)[1]
 
 
-def _within_row(logs: Logs, h: int) -> bool:
-    """The test of `feedthrough="auto"`, which unlike `same_row` allows for hidden states."""
+def _tie(logs: Logs, h: int) -> Tie:
+    """The test of `feedthrough="auto"`, which unlike `_rivals.tied` allows for hidden states."""
     log, dx = logs.each[h], logs.dims[0]
     rows = log._like(log.x[..., :dx], log.u, log.x_next[..., :dx], log.mask)
-    return not logs.form.feedthrough and bool(has_feedthrough([rows]))
+    return Tie.NONE if logs.form.feedthrough else find_tie([rows])
 
 
 def _diverges_wrongly(
@@ -131,7 +132,7 @@ def _unfit(logs: Logs, h: int, beliefs: Beliefs, sine: Tensor) -> Doubt | None:
 
 
 def _refuted(
-    logs: Logs, beliefs: Beliefs, law: Law, sine: Tensor, suspected: Tensor
+    logs: Logs, h: int, beliefs: Beliefs, law: Law, sine: Tensor, suspected: Tensor
 ) -> Doubt | None:
     """The plainest fault of the model or its gain, since that would also show as later ones."""
     table = beliefs.table
@@ -142,8 +143,11 @@ def _refuted(
     needed = _rivals.longer(short, 0, suspected) if hidden else best
     if _rivals.followed_load(table, best):
         return Doubt("unlogged load", "the input follows something that also moves the state")
-    if not logs.form.feedthrough and _rivals.same_row(short, needed):
-        return _SAME_ROW
+    tied = not logs.form.feedthrough and _rivals.tied(short, needed)
+    if tied and _rivals.written_late(short, needed):
+        return _SAME_ROW if _rivals.opposes(short) else _EITHER_WAY
+    if tied and _rivals.unforetold(short, needed) and (tie := _tie(logs, h)) is not Tie.FEEDBACK:
+        return _SAME_ROW if tie is Tie.FEEDTHROUGH else _EITHER_WAY
     first = _rivals.lack(short, needed) if hidden and needed is not short.model else None
     if first and first.cause == "unlogged load":
         return first
@@ -156,7 +160,7 @@ def _refuted(
     if not lacking:
         if beliefs.strays and beliefs.free and _matters(beliefs, law, table.model):
             return Doubt("misfit", "the fleet's model for it is far from what its own rows show")
-        if not (sign := _uncertain(beliefs, law)):
+        if not (sign := _uncertain(beliefs, law) or _untimed(table, law)):
             return None
     if first and first.cause == "sensor noise":  # which the delays were to mend
         return first
@@ -174,6 +178,14 @@ def _uncertain(beliefs: Beliefs, law: Law) -> str:
     if risk and beliefs.borrows:
         risk = law.risk(beliefs.plant, beliefs.fleet_errors)
     return f"the gain fails on {risk:.0%} of the plants that fit the log" if risk else ""
+
+
+def _untimed(table: Table, law: Law) -> str:
+    """Whether a model without delays has rows under feedback that a dead time explains as well."""
+    if law.window.inputs or not table.model.shows(table.next_steered, table.next_x, CHANCE):
+        return ""
+    late = table.nothing.adding(torch.cat([table.x, table.past_u.flatten()]))
+    return "" if late.shows(table.u, table.next_x, CHANCE) else "a dead time would not show"
 
 
 def _unexcited(logs: Logs, beliefs: Beliefs, sine: Tensor, sign: str) -> Doubt:
