@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --constraint constraints.txt
 
-.PHONY: run test lint docs tensorboard
+.PHONY: run test lint docs figures tensorboard
 
 run: .venv/.run
 	$(BIN)/torchfleet train --baseline independent
@@ -17,6 +17,9 @@ lint: .venv/.dev
 
 docs: .venv/.docs
 	$(BIN)/mkdocs build
+
+figures: .venv/.dev
+	$(BIN)/python -m benchmarks.figures $(SECTIONS)
 
 tensorboard: .venv/.run
 	$(BIN)/tensorboard --logdir logs

@@ -1,4 +1,4 @@
-"""Parts for a controller that knows its dynamics. The benchmarks use them too."""
+"""Parts for a controller that knows its dynamics."""
 
 import torch
 

@@ -30,6 +30,31 @@ def reproduce(
 ) -> Outcome:
     """Run the paper's experiment, test its four bounds, and give each claim a verdict.
 
+    The experiments:
+
+    - **The paper's figure.** `fleets.cartpole` runs for 15,360 steps with the paper's settings. A
+      seed draws the plants, Φ₀ and the noise, for all controllers alike.
+    - **DFW.** 100 agents each give 4,096 rows under K0, with exploration as large as the noise.
+      Descent starts at distance 0.02 on "exact" data, whose next states are noiseless, and at 0.5
+      on "noisy" data. All 300 iterations use all rows. Contraction is `log rate / log ρ` over the
+      second half, on exact data at the safe step of `diagnose`, and must be at least 1. Whitening
+      is set against a plain gradient step, each tuned for the least geometric mean of the distance.
+    - **DFW's floor.** It runs from distance 0.02 until `ρ^N ≤ 0.01`, on 16 to 256 agents that
+      repeat 16 random plants, with 64 to 4,096 rows each.
+    - **Least squares.** Algorithm 2 fits 100 agents to 64 to 16,384 rows, on bases at distances d
+      from 0 to 0.4. The error is the mean of `‖Φθ - Φ*θ*‖²`.
+    - **Regret.** 16 to 256 agents repeat 16 stable chains of three states, with `K0 = 0`. In the
+      easy fleet the last row of A varies. In the hard one the last entry of B does too, so α is 0
+      under every gain. Algorithm 1 runs as printed, with its theorem's exploration, the bounds of
+      `diagnose`, `ρ^N ≤ ¼` and `d(Φ₀, Φ*) = 0.02`, from τ₁ = 1,024 to T = 65,536. Exponents are
+      fitted to the last four of seven epochs, and "gain" cost is `J(K) - J(K*)`. The easy rule
+      omits the bound's factor `log²(TH)`, worth about 0.14 in the exponent of T. The hard fleet's
+      gains get no verdict in H, since the bound has a √T term that does not fall with H.
+
+    The run's folder holds the tables (`claims.md`), a figure for each experiment, `settings.json`,
+    TensorBoard events, and `summary.json`: a format `version`, the `claims`, and the
+    `measurements`, with seeds on the first axis.
+
     Args:
         quick: take seconds, at sizes too small to judge the paper by.
         jobs: how many processes work; by default one a core, at most 8, and one if `quick`. They

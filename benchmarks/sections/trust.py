@@ -1,4 +1,4 @@
-"""Are `evaluate`'s verdicts right? `python benchmarks/trust.py [FIRST_SEED [CASES]]`
+"""Are `evaluate`'s verdicts right?
 
 Each case is a small fleet of random plants, logged with one fault or with none. It is fitted
 twice: as it is, and with `delays="auto"`. A gain is wrong if it does not stabilise the true plant,
@@ -7,16 +7,18 @@ or costs over twice what the best controller with the same sensors does. SciPy j
 The verdicts were developed on seeds 0 to 209, and 10,000 to 10,199.
 """
 
-import sys
-from collections import Counter
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
-from common import in_parallel, report
 from scipy.linalg import block_diag, expm, solve_discrete_are, solve_discrete_lyapunov
 from scipy.signal import lfilter
 
 from torchfleet import Transitions, evaluate
+
+from . import section, size, table
+
+Array = np.ndarray
+Random = np.random.Generator
 
 FAULTS = (
     "dead time",
@@ -32,19 +34,19 @@ FAULTS = (
 class Plant(NamedTuple):
     """`x⁺ = A x + B u(t - late) + w`, read as `x + D u + v`; w and v by standard deviation."""
 
-    A: np.ndarray
-    B: np.ndarray
-    D: np.ndarray
+    A: Array
+    B: Array
+    D: Array
     late: int
-    w: np.ndarray
-    v: np.ndarray
+    w: Array
+    v: Array
 
 
-def between(rng, low, high, size=None):
-    return np.exp(rng.uniform(np.log(low), np.log(high), size))
+def between(rng: Random, low: float, high: float, count: int | None = None) -> Array:
+    return np.exp(rng.uniform(np.log(low), np.log(high), count))
 
 
-def dynamics(rng, dx, du, radius):
+def dynamics(rng: Random, dx: int, du: int, radius: float) -> tuple[Array, Array]:
     """Lags and oscillations sampled quickly, or any matrix at all."""
     if dx > 1 and rng.random() < 0.3:
         A = rng.normal(size=(dx, dx))
@@ -55,7 +57,7 @@ def dynamics(rng, dx, du, radius):
     return A * radius / max(abs(np.linalg.eigvals(A))), B * between(rng, 0.05, 0.7)
 
 
-def signal(rng, kind, rows):
+def signal(rng: Random, kind: str, rows: int) -> Array:
     """Of unit variance."""
     hold, t = rng.integers(2, 25), np.arange(rows)
     if kind == "steps":
@@ -79,12 +81,14 @@ def signal(rng, kind, rows):
     return u / u.std()
 
 
-def lqr(A, B, Q, R):
+def lqr(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array]:
     P = solve_discrete_are(A, B, Q, R)
     return -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A), P
 
 
-def case(seed, fault):
+def case(
+    seed: int, fault: str | None
+) -> tuple[Transitions, list[Plant], Array, tuple[Array, Array]]:
     """Logs, their plants, the costs in natural units, and the units of the states and inputs."""
     rng = np.random.default_rng([seed, fault is not None])
     dx, du, logs = rng.integers(1, 5), rng.integers(1, 3), rng.choice([1, 1, 2, 3, 4, 6])
@@ -95,17 +99,17 @@ def case(seed, fault):
     A, B = dynamics(rng, dx, du, radius)
     kind = rng.choice(["white", "steps", "binary", "filtered", "sines", "sweep"])
     kind = "sine" if fault == "single sine" else kind
-    size, length = abs(B).mean(), between(rng, 300, 3000)
-    w = size * between(rng, 0.01, 0.7) * between(rng, 0.5, 2, dx)
+    effect, length = abs(B).mean(), between(rng, 300, 3000)
+    w = effect * between(rng, 0.01, 0.7) * between(rng, 0.5, 2, dx)
     late = int(rng.integers(1, 9)) if fault == "dead time" else 0
     blur = between(rng, 0.03, 0.5) if fault == "sensor noise" else rng.choice([0, 0, 1e-3])
     blur = rng.choice([0, 0.02, 0.1]) if fault == "single sine" else blur
     dither = between(rng, 1e-4, 0.1) * rng.integers(2) * w.mean() if fault == "feedback" else 1
     follows = fault == "unlogged load" and rng.random() < 0.6
     share, own = rng.uniform(0.5, 1.3), between(rng, 0.05, 0.4)
-    where = (B[:, 0] if rng.random() < 0.5 else size * rng.normal(size=dx)) * between(rng, 0.3, 2)
+    where = (B[:, 0] if rng.random() < 0.5 else effect * rng.normal(size=dx)) * between(rng, 0.3, 2)
     shifted = fault == "same row" and (closed or rng.random() < 0.4)
-    D = rng.normal(size=(dx, du)) * size * between(rng, 0.5, 5)
+    D = rng.normal(size=(dx, du)) * effect * between(rng, 0.5, 5)
     D *= fault == "same row" and not shifted
     effort = between(rng, 0.3, 30)
     units = between(rng, 1e-3, 1e3, dx), between(rng, 1e-2, 1e2, du)
@@ -142,7 +146,7 @@ def case(seed, fault):
     return Transitions.from_trajectories(xs, us), plants, between(rng, 0.01, 10), units
 
 
-def run(plant, K, r, pushes, blur):
+def run(plant: Plant, K: Array, r: Array, pushes: Array, blur: Array) -> tuple[Array, Array]:
     y, u, x = np.zeros_like(pushes), np.zeros_like(r), np.zeros(len(plant.A))
     for t in range(len(r)):
         y[t] = x + blur[t]
@@ -151,7 +155,7 @@ def run(plant, K, r, pushes, blur):
     return y + u @ plant.D.T, u
 
 
-def lifted(plant, lags):
+def lifted(plant: Plant, lags: int) -> tuple[Array, Array, Array]:
     """A, B and C on the state `[x; u(t - 1), ..., u(t - lags)]`. A reading precedes its input."""
     dx, du = plant.B.shape
     both = np.zeros((dx + lags * du, dx + (lags + 1) * du))  # on [x; u(t), u(t - 1), ...]
@@ -162,7 +166,7 @@ def lifted(plant, lags):
     return np.delete(both, slice(dx, dx + du), 1), both[:, dx : dx + du], C
 
 
-def cost(plant, K, Q, R):
+def cost(plant: Plant, K: Array, Q: Array, R: Array) -> float:
     """Of `u = K [y(t), ..., y(t - d), u(t - 1), ..., u(t - d)]`."""
     dx, du = plant.B.shape
     d = (K.shape[1] - dx) // (dx + du)
@@ -182,7 +186,7 @@ def cost(plant, K, Q, R):
     return np.trace(Q @ spread[:dx, :dx]) + np.trace(R @ u @ spread @ u.T)
 
 
-def least_cost(plant, Q, R):
+def least_cost(plant: Plant, Q: Array, R: Array) -> float:
     """Of LQG, told everything."""
     dx = len(Q)
     A, B, _ = lifted(plant, max(1, plant.late))
@@ -193,9 +197,11 @@ def least_cost(plant, Q, R):
     return np.trace(P[:dx, :dx] @ W) + np.trace((K.T @ (R + B.T @ P @ B) @ K)[:dx, :dx] @ error)
 
 
-def verdicts(seed, fault, delays):
+def verdicts(
+    seed: int, fault: str | None, delays: int | Literal["auto"]
+) -> list[tuple[str | None, float, Array]]:
     """For each log: its cause or None; its gain's cost over the least, counted on the true
-    state and on the readings; and the errors of A and B, in standard errors."""
+    state; and the errors of A and B, in standard errors."""
     data, plants, effort, (sx, su) = case(seed, fault)
     found = evaluate(data, Q=sx**-2, R=effort * su**-2, delays=delays)
     d, gains = found.summary["delays"], {k: v.numpy() for k, v in found.gains.items()}
@@ -204,48 +210,26 @@ def verdicts(seed, fault, delays):
     for h, (plant, log) in enumerate(zip(plants, found.summary["logs"], strict=True)):
         paid = cost(plant, gains["K"][h] * window / su[:, None], Q, R)
         least = least_cost(plant, Q, R)
-        sensed = plant.v @ Q @ plant.v  # what noise adds to the cost of the readings
         truths = {"A": plant.A * sx[:, None] / sx, "B": plant.B * sx[:, None] / su}
         misses = [
             ((gains[m][h] - t) / gains[f"{m}_se"][h]).flat for m, t in truths.items() if not d
         ]
-        results.append(
-            (
-                log["cause"],
-                (paid / least, (paid + sensed) / (least + sensed)),
-                np.concatenate([[], *misses]),
-            )
-        )
+        results.append((log["cause"], paid / least, np.concatenate([[], *misses])))
     return results
 
 
-def missed(cases, count=0):
-    return 100 * np.mean([any(not c and e[count] > 2 for c, e, _ in logs) for logs in cases])
-
-
-def main(first=20_000, cases=200):
-    seeds = range(first, first + cases)
-    faults = [FAULTS[seed % len(FAULTS)] for seed in seeds]
+@section()
+def trust() -> str:
+    seeds, rows = range(20_000, 20_000 + size(100, 2)), []
     for delays in (0, "auto"):
-        print(f"\nseeds {first} to {seeds[-1]}, delays={delays}")
-        faulty = in_parallel(verdicts, [(*job, delays) for job in zip(seeds, faults, strict=True)])
-        for fault in FAULTS:
-            logs = [log for f, c in zip(faults, faulty, strict=True) if f == fault for log in c]
-            causes = Counter(cause or "trusted" for cause, _, _ in logs).most_common()
-            print(f"  {fault}: {', '.join(f'{count} {cause}' for cause, count in causes)}")
-        wrong = [any(excess[0] > 2 for _, excess, _ in logs) for logs in faulty]
-        report("faulty cases with a wrong gain, %", 100 * np.mean(wrong))
-        report("faulty cases with a gain that is trusted and wrong, %", missed(faulty), 2)
-        report("  with the cost counted on the readings, %", missed(faulty, 1))
-        clean = in_parallel(verdicts, [(seed, None, delays) for seed in seeds])
-        trusted = [not any(cause for cause, _, _ in logs) for logs in clean]
-        report("clean cases with every log trusted, %", 100 * np.mean(trusted), at_least=95)
-        report("clean cases with a gain that is trusted and wrong, %", missed(clean))
-        misses = np.concatenate([each for logs in clean for _, _, each in logs])
-        report(
-            "clean entries of A and B within two standard errors, %", 100 * np.mean(abs(misses) < 2)
+        faulty = [verdicts(seed, FAULTS[seed % len(FAULTS)], delays) for seed in seeds]
+        clean = [verdicts(seed, None, delays) for seed in seeds]
+        shares = (
+            [any(excess > 2 for _, excess, _ in logs) for logs in faulty],
+            [any(not cause and excess > 2 for cause, excess, _ in logs) for logs in faulty],
+            [not any(cause for cause, _, _ in logs) for logs in clean],
+            abs(np.concatenate([each for logs in clean for _, _, each in logs])) < 2,
         )
-
-
-if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+        rows.append([f"`{delays!r}`", *(f"{np.mean(share):.0%}" for share in shares)])
+    header = "Wrong gains", "Trusted and wrong", "Clean and trusted", "Within two standard errors"
+    return table(["`delays`", *header], rows)
