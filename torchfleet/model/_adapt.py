@@ -1,4 +1,15 @@
-"""New agents' weights under a fleet's prior, from rows whose errors need not be white."""
+"""New agents' weights under a fleet's prior, from rows whose errors need not be white.
+
+Rows are divided by the errors' integrated autocorrelation time.
+
+- A few rows cannot show a slow error, so the divisor is at least the fleet's. `fit` doubles that
+  while split-half cross-validation improves.
+- `Moments` count in full. The fleet's divisor does not apply to scattered rows, which are a sample
+  of a log.
+- Ten rows often favour the wrong family. So families are averaged by their evidence, and over a row
+  being worth 1, ½ or ¼. They are compared at one noise level, or rows at rest would choose the
+  quietest.
+"""
 
 from dataclasses import replace
 

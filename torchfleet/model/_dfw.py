@@ -30,6 +30,28 @@ class DFW(torch.optim.Optimizer):
     `theta` takes up the triangular factor of the QR, which so changes no prediction. What else is
     in `phi.grad`, such as a penalty's gradient, is whitened by the fleet's mean Σ.
 
+    In a PyTorch loop:
+
+    - Passes add up, and `zero_grad`, `clip_grad_norm_` and `GradScaler` act as with SGD. With `phi`
+      frozen or no gradient, nothing moves.
+    - A penalty's curvature is not counted, so lower `lr` for a stiff one. With only a penalty there
+      is no Σ, and `step` raises. A pass inside `torch.func` counts as a penalty.
+    - A `DFW` that is made after `backward` uses the latest pass. After several passes, or a
+      penalty, that step is approximate and warns.
+    - It refuses a parametrized or pruned `phi` or `theta`, as `fit_heads` does such a `theta`.
+      Other optimizers and `save` take them.
+    - After `model.float()`, `fit_heads` and the loss on moments stay in float64, against
+      cancellation.
+    - Without a `DFW`, autocast, `torch.func`, `torch.compile`, copies and pickles treat the model
+      as any module.
+
+    Over several processes, `step` raises if they differ in `lr`, Φ or the feature map. So start
+    from one map and `all_reduce` its gradients, as `fit` does. With `DistributedDataParallel`, call
+    the wrapper in your loss; the step is that of one process with all the data. Processes whose
+    heads are equal are taken to hold different rows of the same agents, and exchange their
+    gradients and Σ. For different agents prefer `group=`, since the wrapper wrongly averages
+    `theta.grad` and broadcasts `residual`.
+
     Args:
         model: a `SharedDynamics`, or a `DistributedDataParallel` around one.
         preconditioner: `"agent"` is the paper's step. `"fleet"` multiplies the summed gradient

@@ -43,6 +43,12 @@ def fit(
     heads that the default controller uses. What the basis leaves of an agent's dynamics goes to
     `model.residual`, as far as its rows support it.
 
+    `delays="auto"` keeps past steps that predict significantly better and each remove 0.2% of the
+    error's variance. The newest row's features are included, so that a nonlinearity is not taken
+    for memory. It tries up to 40, and fewer if logs are short, the state would pass 96 entries, or
+    the map 80 nonlinear features. A map of your own that cannot use the ARX regressor gets the
+    newest row, and the past enters linearly.
+
     Args:
         data: a fleet's rows or moments, or a list of fleets whose agents are taken in order. A
             list needs no padding, so use it when lengths differ greatly. Their disturbances

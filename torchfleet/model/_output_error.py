@@ -7,6 +7,17 @@ Each agent's weights are `w ~ N(mean, Σ)`, and the fit lowers
 Between steps the noise, Σ (a few directions and an even rest) and the ridge (by MacKay's
 evidence rule) are fitted again. The fit starts from one linear model for all, on runs of one step.
 They grow in stages while the ridge falls, so it stays among models that do not diverge.
+
+- Each row is in two to eight unevenly spaced runs, none across a gap. Even spacing can lock to one
+  phase of a periodic input.
+- Free-run errors are slow, hence `correlated`; and a few runs would dominate, hence Huber's loss.
+- Σ is fitted by EM and shrunk by split-half cross-validation, as heads overfit a wrong model.
+- The ridge ends at one to three times MacKay's estimate.
+- A trainable map is too large for Gauss-Newton. It starts from its one-step fit, and then takes
+  turns of L-BFGS with early stopping.
+
+`adapt` takes the same steps under the fitted prior, widened for an outlier, with `correlated` at
+least the fleet's.
 """
 
 from dataclasses import replace

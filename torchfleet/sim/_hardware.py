@@ -19,6 +19,12 @@ class Hardware:
     measurement y is `measure @ x`, made noisy, rounded and differenced, in that order. Unless said
     otherwise, an argument is a number, one for each channel, or (H, channels).
 
+    A fleet's `Q`, `K0` and `state_dim` are for the measurement. Its `A`, `B`, `noise_std`, `x0` and
+    `step` remain those of the bare plant, as the hardware acts only in `simulate`. A `LinearFleet`
+    checks that K0 stabilises the plant with its hardware, rounding apart. There is no true basis,
+    so runs give no subspace distance and `diagnose` refuses the fleet. A delay may be up to 512 /
+    du steps.
+
     Args:
         measure: (dy, dx) or (H, dy, dx); the identity by default.
         sensor_noise: the standard deviation of white Gaussian noise on each reading.

@@ -23,6 +23,9 @@ class NonlinearFleet(Fleet):
     There is no K* here. Regret is the cost less that of `reference`, which drives a twin of the
     fleet from the same first state through the same noise. It can be negative.
 
+    To follow a set point, the default law linearises there, at most every 16 steps, and cannot plan
+    a swing-up. If it fails, it warns, and regret is NaN from then on.
+
     Args:
         step: maps states (H, dx) and inputs (H, du) to the next states (H, dx). It keeps no state.
         K0: (H, du, dx) gains that stabilise near the origin, for `u = K0 x`.

@@ -1,6 +1,18 @@
 """Variational PCA of the agents' dynamics: heads, then a "fleet" step on Φ, then the variances.
 
-Every fleet-wide quantity is a sum over agents. docs/learning.md gives the reasons.
+Every fleet-wide quantity is a sum over agents. docs/learning.md gives the model. In the learner:
+
+- Finding the entries that are equal across a fleet identifies B from the agents' different gains,
+  with little exploration.
+- A score test looks for pruned entries that do vary, and in long runs the posterior allows for
+  undetected differences. A closed loop nearly hides a change of B that A offsets, so exploration
+  would otherwise stop for good.
+- Each residual variance stays about a standard error above zero. So unrelated agents reach their
+  own fits, and a small fleet is not taken for identical.
+- In a controller, the likelihood is tempered past ten agents for each entry of W. In closed loop
+  the heads can hide an error in Φ, which only the prior clears quickly.
+- Each agent's noise is shrunk towards the fleet's, and with few rows is at least that. Noise
+  differs between machines, and comes in bursts.
 """
 
 import torch

@@ -46,6 +46,15 @@ def bench(
 
     A controller that diverges or raises is reported as failed, and the others go on.
 
+    A seed draws the fleet, its noise and the controller's own choices. Costs, and ratios taken seed
+    by seed, are geometric means with 95% Student intervals. The verdict is `better` or `worse` if
+    the ratio's interval leaves out 1, and otherwise `unclear`. The plain mean and the worst agent
+    of any seed show the tails that a geometric mean tames.
+
+    The run's folder holds `bench.png`, a TensorBoard run for each fleet and controller,
+    `settings.json`, and `summary.json` with every seed's cost. An interrupted run keeps the seeds
+    that are complete.
+
     Args:
         controllers: names as on the command line, or functions from `(fleet, seed)` to an object
             with `act` and `observe`. A dict gives them labels.
@@ -60,7 +69,9 @@ def bench(
         logdir: the folder in which the run's own folder is made.
         population: in place of `fleets`, so many random machines, one for each seed from `seed` on.
             Each agent is compared with its own K0. The defaults become `default`, `lqg` and `mpc`
-            over 600 steps. A function gets only `K0`, `Q`, `R`, `input_limits` and `agents`.
+            over 600 steps. A function gets only `K0`, `Q`, `R`, `input_limits`, `agents`, and
+            `declared`, a dict of further keywords. Its `act` gets `disturbance=` and `mask=` if it
+            names them; otherwise a lost reading is the last one again.
     """
     if population is not None:
         if quick or any(given is not None for given in (fleets, agents, seeds)):

@@ -60,6 +60,13 @@ class Evaluation:
     def write(self, folder: str | os.PathLike[str]) -> None:
         """Write the files of `torchfleet fit` into `folder`, which is made if need be.
 
+        - `report.txt`: the report, with every log listed.
+        - `prediction.png`: predictions, free runs and residual correlations for the lower-quartile,
+          median and worst log. It shows up to four states, and of a long log the part that moves
+          most.
+        - `model.pt`: for `torchfleet.load`. Its agents are the logs, in order.
+        - TensorBoard events: `rank`, the report, `KIND/KEY` and `KIND_by_log/KEY`.
+
         In `gains.npz` the logs are on the first axis, and in `gains.mat` on the last.
 
         - `format_version`: 1.
@@ -125,6 +132,39 @@ def evaluate(
     seed: int = 0,
 ) -> Evaluation:
     """Fit a shared model to logs, compare it with simple ones, and say which logs to trust.
+
+    Every fifth block of `horizon` transitions is held out, with shorter blocks in short logs.
+    Training also skips the `1 + delays` transitions after each, so no held-out target leaks. These
+    models are compared, on the same features:
+
+    - `shared`: `fit` on all logs. Only it follows `fit_horizon`.
+    - `each_alone`: ridge regression towards `x⁺ = x`, tuned by generalised cross-validation.
+    - `one_for_all`: the same, on the pooled logs.
+    - `no_change`: `x⁺ = x`.
+
+    Errors are RMS, in each state's standard deviations in training: one step ahead, in open loop
+    through each unbroken block, and in free runs of up to 1,000 steps. A diverging run is capped at
+    10⁶.
+
+    A log "fits the basis badly" if its one-step error with `unvec(Φθ)` alone is above the median
+    log's and over 1.5 times that of its own model, on at least five rows; or if its head has a
+    leverage above 0.95, among at least three times as many logs as the rank. An input is "never
+    excited" if it is constant, or linear in the states and other inputs. That log's column of `B`
+    then comes from the other logs, if from anywhere.
+
+    Two tests give most verdicts, on a random sample of at least 2,000 rows of a long log:
+
+    - **Nested models.** The log is refitted with more lags, later inputs, and powers. For lags to
+      matter, the impulse responses must differ by a quarter, the gain cost 1.5 times the optimum on
+      the larger model, or the sensor's noise outweigh the plant's.
+    - **Monte Carlo robustness.** Of 100 plants drawn from the fit's uncertainty, the gain may
+      destabilise, or cost over twice the optimum on, at most four. A short log may use the fleet's
+      prior, unless its inputs are tied to the state or its rows reject that prior.
+
+    A model diverges if a free run gets ten standard deviations from the log, or explodes on the
+    log's inputs in reverse order. That is excused only if the log was taken under feedback, shows
+    no other fault, and has a pole that explains the run: at least 0.99 for a drift, or 1 for an
+    explosion.
 
     Args:
         data: one agent for each log, with its rows in order of time; or a list of such fleets.

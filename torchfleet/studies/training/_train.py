@@ -41,6 +41,20 @@ def train(
 ) -> Outcome | None:
     """Do what `torchfleet train` does with the flags of these names.
 
+    Each run makes a new folder under `logdir`, and a `baseline` has a subfolder of its own:
+
+    - TensorBoard events, against the time step: `regret/mean`, `regret/agent_0`,
+      `excess_cost/mean`, `excess_cost/agent_0`, `cost/mean`, `subspace_distance`, `rank` and
+      `agents_on_K0`; and the supervisor's `mode/…`, `on_K0/…` and `cost_ratio/mean`. The distance
+      is 1 while the rank in use is below the true one, so it stays there on a fleet that is only
+      nearly low-rank, such as `aircraft`.
+    - `train.png` and `summary.json`: the same curves.
+    - `settings.json`, and `fleet.npz` or `fleet.mat`: the flags, and a copy of a fleet file.
+    - `checkpoint.pt`: written every `checkpoint_seconds`, on Ctrl-C or SIGTERM, and at the end.
+    - `model.pt`: the last model.
+
+    A resumed run writes its events again, so that TensorBoard shows one curve.
+
     None stands for the flag's default or, with `resume`, for the value that the run began with.
     Under `torchrun` every process calls this, and all but the first get None.
     """
