@@ -53,13 +53,15 @@ class Angles(Part):
 
     def check(self, x: Tensor, x_next: Tensor) -> None:
         """Warn of an entry of the rows (H, T, dx) that has kept within one turn, and crosses it."""
+        if self.warned:
+            return
         low, high = self.extent
         low, high = low.minimum(x_next.amin(1)), high.maximum(x_next.amax(1))
         self.extent = torch.stack([low, high])
         steps = (x_next - x).abs_()
         crossed = steps > math.tau - 2 * _NEAR
         self.calm = self.calm + (steps < math.pi / 2).sum(1) - _CALM * crossed.sum(1)
-        if self.warned or not crossed.any():
+        if not crossed.any():
             return
         signed, positive = (
             (low > start - 0.1 * _NEAR) & (high < start + math.tau + 0.1 * _NEAR)

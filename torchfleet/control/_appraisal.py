@@ -24,6 +24,7 @@ class Appraisal(NamedTuple):
         rate: what the model says that a step on K0 costs; inf if it cannot tell.
         steady: what a validated one adds for holding the reference.
         departure: (h, du) how far a validated law's input may go from K0's.
+        unseen: whose inputs have had no effect that the rows show, at any lag of a window.
     """
 
     white: Tensor
@@ -31,6 +32,7 @@ class Appraisal(NamedTuple):
     rate: Tensor
     steady: Tensor
     departure: Tensor
+    unseen: Tensor
 
 
 def appraise(
@@ -41,11 +43,12 @@ def appraise(
     white: Tensor,
     admitted: Tensor,
     sure: Tensor,
-    sigmas: Tensor,
+    error: Tensor,
+    most: float,
 ) -> Appraisal:
     """For errors of covariance `noise` (h, dx, dx), first steps of mean square `motion` (h, dx),
-    and the state `goal` (h, ds) that rests at the reference. The departure is `sigmas` (h,) times
-    the standard deviation that the model predicts.
+    and the state `goal` (h, ds) that rests at the reference. `error` (h,) is the `input_error`,
+    and `most` the largest departure in standard deviations.
     """
     validated = white & admitted & sure
     # A wrong model takes the shaking that it causes for noise, which the first steps bound.
@@ -69,7 +72,10 @@ def appraise(
     spread = lyapunov(closed.mT, design.noise(noise[validated]))
     departure[validated] = diagonal(change @ spread @ change.mT).sqrt().nan_to_num(0.0, 0.0)
     rate = rate.where(admitted, on_K0.nan_to_num(0.0, math.inf))
-    return Appraisal(white, validated, rate, steady * validated, departure * sigmas[:, None])
+    # One standard deviation for each two standard errors that B is from zero.
+    departure = departure * (error.rsqrt() / 2).nan_to_num(0.0).clamp(max=most)[:, None]
+    unseen = white & (error > 1) & design.has_memory
+    return Appraisal(white, validated, rate, steady * validated, departure, unseen)
 
 
 def _steady_effort(design: Design, goal: Tensor) -> Tensor:

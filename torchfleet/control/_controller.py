@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .._base._checks import (
     ArrayLike,
@@ -39,6 +38,7 @@ from ._parts import Aim, Learner, Part, Safeguard, Saved, Schedule, Setup
 from ._policy import Policy, StateSpace
 from ._reference import ReferenceModel
 from ._refit import Refitter, Result, Snapshot
+from ._status import Status
 from ._supervisor import Supervisor
 from .laws._law import Law, Situation
 from .safeguards._gate import StabilityGate
@@ -219,7 +219,7 @@ class Controller(Part):
             with torch.inference_mode(False):
                 self._expect_loads()
                 aim = model.aim(preview, fresh, policy.learned)
-            course = partial(model.course, preview, fresh)
+            course = partial(model.course, preview, fresh, policy.learned)
             # A law that outlasted its model has only its own offset.
             u = aim.input if preview is not None else aim.input.where(model.known[:, None], u)
             gap, fields = state - aim.state, [aim.state, aim.following, u]
@@ -297,13 +297,16 @@ class Controller(Part):
         if self._follows:
             self.safeguard.aim(Aim(*action.aim) if action and action.aim else None)
             watched = self._less_disturbance(row, counted)
-            heeded = both(heeded, ~self._reference.disturbance.settling)
         alarms, wild = self.safeguard.watch(watched), None
         if alarms is not None:
+            heeded = both(heeded, ~self._reference.disturbance.settling)
             wild = self.safeguard.discard(watched, self._step, counted)
             counted = counted if wild is None else both(counted, ~wild)
-            for left in (action.bound, action.cut) if action else ():  # its law, on purpose
-                heeded = heeded if left is None else both(heeded, ~left)
+            # Who left its law on purpose is not held to it, unless the model's form is in doubt.
+            if action and action.bound is not None:
+                heeded = both(heeded, ~action.bound)
+            if action and action.cut is not None:
+                heeded = both(heeded, ~action.cut | self._misfits[0])
             alarms = both(heeded, alarms[:, 0]) if action or self.safeguard.final else None
         self._rows.append(row)
         self._masks.append(counted)
@@ -323,12 +326,13 @@ class Controller(Part):
     def _less_disturbance(self, row: Tensor, counted: Tensor | None) -> Tensor:
         """The row less the disturbance that was expected in it."""
         expected = self._reference.present_load()
-        jumped = self._reference.observe(row, counted)
-        if jumped.any():
+        if (jumped := self._reference.observe(row, counted)) is not None:
             self._flush()
             clean = (self._reference.disturbance.since == 0) & self._supervisor.white
             self._tell(partial(self._refitter.new_load, jumped.nonzero()[:, 0], clean[jumped]))
-        return row - pad(expected, (row.shape[2] - expected.shape[1], 0))[:, None]
+        row = row.clone()
+        row[:, 0, -expected.shape[1] :].sub_(expected)
+        return row
 
     # Many steps at once, for a simulator that can roll a linear closed loop out by itself
 
@@ -584,14 +588,10 @@ class Controller(Part):
         The columns are `mode`; `reason`, why it last switched; `since`, the step at which it did;
         and `cost_ratio`, what it has paid over K0's estimated cost.
         """
-        table, unseen = self._supervisor.status(), self._memory.unseen
-        if unseen is not None:
-            blind = (unseen > 0).cpu().numpy()
-            table.loc[blind, ["mode", "reason"]] = "blind", "no_reading"
-            table.loc[blind, "since"] = (
-                (self._step - unseen).clamp(min=0).long().cpu().numpy()[blind]
-            )
-        return table
+        return self._status().table(self.setup.first_agent)
+
+    def _status(self) -> Status:
+        return Status.of(self._supervisor, self._memory.unseen, self._step)
 
     @property
     def window(self) -> Window:

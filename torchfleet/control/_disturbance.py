@@ -52,10 +52,10 @@ class DisturbanceEstimator(Part):
         counted: Tensor,
         doubt: Tensor,
         places: Tensor,
-    ) -> Tensor:
+    ) -> Tensor | None:
         """Take in `[row; 1]` (H, 1, k) for the agents flagged in (H,). `load` is the `estimate`.
 
-        Returns (H,) for whom a new jump has become the likeliest guess.
+        Returns (H,) for whom a new jump has become the likeliest guess; None if for no one.
 
         `zᵀ doubt z` is the variance of the model's white error, for z at those `places` of a row.
         """
@@ -68,7 +68,7 @@ class DisturbanceEstimator(Part):
             self.spreads = row.new_full((len(row), _GUESSES, reader.shape[2]), _AT_FIRST)
             self.scores = -1e3 * torch.arange(_GUESSES).to(row).expand(len(row), -1)
         before = self.sums, self.counts, self.spreads, self.scores
-        held = self._held()
+        likeliest = self.scores.argmax(1, keepdim=True)
 
         # The least likely guess makes room for a jump just now, by as much as the load or more.
         new = self.scores.argmin(1, keepdim=True)
@@ -89,19 +89,16 @@ class DisturbanceEstimator(Part):
                 torch.where(counted.view(-1, *[1] * (old.ndim - 1)), new, old)
                 for new, old in zip(after, before, strict=True)
             )
-        jumped = counted & (self._held() <= held)
-        if not jumped.any():
+        if (now := self.scores.argmax(1, keepdim=True)).equal(likeliest):
             self.since = self.since + 1
-            return jumped
-        jumped &= held > 0
+            return None
+        held = before[1][..., 0].gather(1, likeliest)[:, 0]
+        jumped = counted & (self.counts[..., 0].gather(1, now)[:, 0] <= held) & (held > 0)
         # Jumps that follow each other are no load: something else has changed.
         alone = jumped & (held >= _SETTLED) & (self.since >= 2 * _SETTLED)
         glitch = jumped & (self.since == 0)
         self.since = torch.where(alone, 0, self.since + 1 + _SETTLED * glitch)
-        return jumped
-
-    def _held(self) -> Tensor:
-        return self.counts[..., 0].gather(1, self.scores.argmax(1, keepdim=True))[:, 0]
+        return jumped if jumped.any() else None
 
     def _beliefs(self, reader: Tensor) -> tuple[Tensor, Tensor]:
         """(H, guesses, dx) the mean and the variance of the white load, under each guess."""

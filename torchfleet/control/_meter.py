@@ -21,7 +21,7 @@ class Action(NamedTuple):
         preview: (H, N, dx) the reference, if any.
         aim: the fields of the law's `Aim`, if it had one.
         bound, limited: as the law left them.
-        cut: (H,) or None: whose validated law the trust region held back.
+        cut: (H,) or None: whose law the trust region held back.
         blind: (H,) or None: who had no reading.
     """
 
@@ -71,7 +71,7 @@ class Meter:
         if share is None:
             return action
         share = share if action.limited is None else share.where(~action.limited[:, None], 1)
-        cut = (share[:, 0] < 1) & self._account.validated & self._supervisor.policy.learned
+        cut = (share[:, 0] < 1) & self._supervisor.policy.learned
         u = action.u.where(share == 1, action.backup.lerp(action.u, share))
         return action._replace(u=u, cut=cut)
 
@@ -94,11 +94,12 @@ class Meter:
             # K0 knows the plant's sign, which a model of quiet rows can have wrong.
             push = (action.u - action.backup)[:, None] @ account.setup.R
             agrees = (push[:, 0] * action.backup).sum(1) >= 0
-            pace = (action.cut & account.calm & agrees) * 0.5**supervisor.failures
+            trusted = action.cut & account.validated & account.calm & agrees
+            pace = trusted * 0.5**supervisor.failures
             supervisor.region.widen(pace, action.departure)
         if not action.u.equal(u):
             gap = (action.u - u).abs_() if mask is None else (action.u - u).abs_() * mask[:, None]
-            changed = supervisor.region.missed(gap, supervisor.measuring) & supervisor.on_trial
+            changed = supervisor.region.missed(gap, supervisor.quiet) & supervisor.on_trial
         return None if overruns is None else overruns[:, 0], changed
 
     def bill(
@@ -119,8 +120,8 @@ class Meter:
         account.follow(ahead, mask)
         if preview is not None:
             rows = rows.clone()
-            rows[:, 0, :dx] -= preview[:, 0]
-            rows[:, 0, -dx:] -= preview[:, min(1, preview.shape[1] - 1)]
+            rows[:, 0, :dx].sub_(preview[:, 0])
+            rows[:, 0, -dx:].sub_(preview[:, min(1, preview.shape[1] - 1)])
             rows = rows if mask is None else rows * mask[:, None, None]
         return account.bill(rows, charged)
 
@@ -132,10 +133,11 @@ class Meter:
         departure: Tensor,
         backup: Tensor,
     ) -> None:
-        measuring = self._supervisor.measuring
-        measuring = measuring if measuring is None else both(measuring, charged)
+        measuring, quiet = self._supervisor.measuring, self._supervisor.quiet
+        measuring = None if measuring is None else both(measuring, charged)
         self._account.charge(bill, charged, measuring, wild)
-        self._supervisor.region.observe(departure, backup, measuring)
+        quiet = None if quiet is None else both(quiet, charged)
+        self._supervisor.region.observe(departure, backup, quiet)
 
 
 def _ahead(preview: Tensor | None) -> Tensor | None:

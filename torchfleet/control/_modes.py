@@ -12,6 +12,7 @@ class Mode(IntEnum):
     RECOVERING = 3
     NO_BACKUP = 4
     ABORTED = 5
+    BLIND = 6  # shown in place of the mode, which a lost reading leaves as it is
 
 
 class Reason(IntEnum):
@@ -28,6 +29,7 @@ class Reason(IntEnum):
     NO_K0 = 8
     K0_UNSTABLE = 9
     NOT_VALIDATED = 10
+    NO_READING = 11
 
 
 def label(code: Mode | Reason) -> str:

@@ -9,6 +9,7 @@ moves and measured disturbances add to that state. A learner takes disturbances 
 import inspect
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Annotated, Any, Literal, TypeAlias, TypeVar
 
 import torch
@@ -68,7 +69,7 @@ class Setup:
     disturbances: int = 0
     angles: tuple[int, ...] = ()
 
-    @property
+    @cached_property
     def layout(self) -> Layout:
         """Of the state that a law sees, with the longest window."""
         moves = self.move_cost is not None or self.rate_limits is not None

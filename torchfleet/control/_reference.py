@@ -65,7 +65,6 @@ class ReferenceModel(Part):
         self._derived: tuple[Tracking, Tensor, Tensor] | None = None
         inputs = self.setup.state_size + torch.arange(self.setup.R.shape[1]).to(self.entries)
         self._places = torch.cat([self.entries, inputs])  # of the model's columns in a row
-        self._unused = torch.zeros_like(self.known)  # whose twin no law follows
         self._load: tuple[Tensor, Tensor] | None = None  # white, and in the plant's units
         self._targets: tuple[Tensor, Tensor] | None = None  # who plays a law, and their map
 
@@ -90,10 +89,10 @@ class ReferenceModel(Part):
         if self.free != (reference is not None):
             self.free = not self.free
             self.forget()
-        given, self._unused = self._given(reference), ~learned
+        given = self._given(reference)
         if given.shape[1] == 1 or not learned.any():
             return self._hold(given[:, :1], learned)
-        (states, inputs, _), lag = self._course(given, fresh, 1)
+        (states, inputs, _), lag = self._course(given, fresh, learned, 1)
         self._next = lag * learned[:, None], given[:, 1].where(learned[:, None], torch.nan)
         states, inputs = self._widened(states, inputs.expand(-1, 2, -1), given[:, :2], learned)
         return Aim(states[:, 0], states[:, 1], inputs[:, 0])
@@ -149,15 +148,17 @@ class ReferenceModel(Part):
             self._load = white, factor.bmm(white[..., None])[..., 0]
         return self._load
 
-    def course(self, reference: Tensor | None, fresh: Tensor | None, steps: int) -> Course:
-        return self._course(self._given(reference), fresh, steps)[0]
+    def course(
+        self, reference: Tensor | None, fresh: Tensor | None, learned: Tensor, steps: int
+    ) -> Course:
+        return self._course(self._given(reference), fresh, learned, steps)[0]
 
     def cost_to_go(self, gap: Tensor) -> Tensor:
         """(H,) of the distance (H, size) from an aim; zero where that is NaN."""
         gap = gap[:, None, self.entries]
         return ((gap @ self.model[4]) * gap).sum((1, 2)).nan_to_num(0.0)
 
-    def observe(self, row: Tensor, mask: Tensor | None) -> Tensor:
+    def observe(self, row: Tensor, mask: Tensor | None) -> Tensor | None:
         """Move on by the step `row` (H, 1, size + du + dx). Returns whose load has jumped."""
         if self._next is None:
             self.expected = torch.full_like(self.expected, torch.nan)
@@ -168,7 +169,9 @@ class ReferenceModel(Part):
         row, reader = pad(row, (0, 1), value=1.0), self._derive()[1]
         return self.disturbance.observe(row, reader, white, counted, self.doubt, self._places)
 
-    def _course(self, reference: Tensor, fresh: Tensor | None, steps: int) -> tuple[Course, Tensor]:
+    def _course(
+        self, reference: Tensor, fresh: Tensor | None, learned: Tensor, steps: int
+    ) -> tuple[Course, Tensor]:
         tracking, load = self._derive()[0], self.present_load()
         states, inputs = tracking.rest(_held(reference, steps + 1), (self.model[2] + load)[:, None])
         if reference.shape[1] == 1:
@@ -179,7 +182,7 @@ class ReferenceModel(Part):
             lag = lag + tracking.surprise(unforeseen[:, dx:].nan_to_num(0.0))
         known = known if fresh is None else known & ~fresh
         # A new path is joined at its own speed, unless it opens with a jump.
-        if not (known | self._unused).all():
+        if not (known | ~learned).all():
             first, second = _held(reference, 3).diff(dim=1).unbind(1)
             slope = torch.where(first.abs() < second.abs(), first, second) * (first * second > 0)
             lag = torch.where(known[:, None], lag, tracking.cruising(slope))

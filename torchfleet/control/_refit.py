@@ -140,7 +140,7 @@ class Refitter:
                     self.test.judge(snapshot.learned)
                     # A crowd soon has the rows to test a window, but not the steps to fill one.
                     setup = self.law.setup
-                    early = any(setup.window) and snapshot.step < setup.thresholds.baseline_steps
+                    early = any(setup.window) and snapshot.step < setup.thresholds.window_steps
                     if estimate is not None and (estimate.provisional or not early):
                         self.test.validate(estimate, snapshot.active)
             else:
@@ -179,19 +179,20 @@ class Refitter:
         if self.test is not None:
             white = (self.test.score[agents] == 0) & self.test.white
             error, rules = input_error(design), setup.thresholds
+            # The back-off is in evidence, which a higher sampling rate does not hasten.
+            held = error * rules.back_off ** (snapshot.failures * ~snapshot.learned)[agents]
             if design.has_memory:
                 # Its law is cautious, so B need only stand out. White residuals alone prove
                 # nothing, since so many weights leave them whatever B is.
-                sure = able = error < 1
-            else:  # the back-off is in evidence, which a higher sampling rate does not hasten
-                failures = (snapshot.failures * ~snapshot.learned)[agents]
-                sure = error * rules.back_off**failures < rules.input_error
+                sure = able = held < 1
+            else:
+                sure = held < rules.input_error
                 able = sure | (self.test.score[agents] + self.test.colour == 0)
             admitted = admitted & (able | alone)
             goal = setup.layout.at_rest(snapshot.goal[agents], 0 * design.offset)[:, design.entries]
-            # One standard deviation for each two standard errors that B is from zero.
-            sigmas = (error.rsqrt() / 2).nan_to_num(0.0).clamp(max=rules.sigmas)
-            appraisal = appraise(design, noise, motion, goal, white, admitted, sure, sigmas)
+            appraisal = appraise(
+                design, noise, motion, goal, white, admitted, sure, error, rules.sigmas
+            )
         playing = admitted & snapshot.eligible[agents]
         factors = self.schedule.exploration(snapshot.epoch, design, playing).to(design.K)
         if self.test is not None:  # exploration cannot mend a model of the wrong form

@@ -2,21 +2,17 @@
 
 import math
 import warnings
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from .._base._checks import name_agents
 from ._account import Account
-from ._modes import Mode, Reason, label
+from ._modes import Mode, Reason
 from ._parts import Part, Saved, Setup
 from ._policy import Policy
 from ._refit import Proposal
 from ._trust_region import TrustRegion
-
-if TYPE_CHECKING:
-    import pandas
 
 
 class Supervisor(Part):
@@ -35,10 +31,11 @@ class Supervisor(Part):
         waiting: who is due for a refit that has not begun.
         failures: how many trials were stopped at a loss or by the actuator,
             less those since made up for.
+        saturations: how many were stopped by the actuator.
         stopped: whether any trial ever was.
         tried_law: whether the latest trial is of a law, rather than of exploration.
         may_learn: who is on K0, and could afford to try a law.
-        white, predicted, steady, departure: from the latest `Appraisal`.
+        white, predicted, steady, departure, unseen: from the latest `Appraisal`.
         exploration: (H, du, du) the schedule's factors.
     """
 
@@ -53,6 +50,7 @@ class Supervisor(Part):
     tick: Saved[float]
     waiting: Saved[Tensor]
     failures: Saved[Tensor]
+    saturations: Saved[Tensor]
     stopped: Saved[Tensor]
     tried_law: Saved[Tensor]
     may_learn: Saved[Tensor]
@@ -63,6 +61,7 @@ class Supervisor(Part):
     predicted: Saved[Tensor]
     steady: Saved[Tensor]
     departure: Saved[Tensor]
+    unseen: Saved[Tensor]
     exploration: Saved[Tensor]
 
     def __init__(
@@ -80,10 +79,10 @@ class Supervisor(Part):
         self.review_at = self.refit_at = self.predicted = zeros(agents) + math.inf
         self.upset_at, self.tolerated, self.warned_of_upset = self.review_at, self.review_at, False
         self.tick, self.failures = math.inf if self.final else 1, zeros(agents)
-        self.waiting = self.stopped = self.tried_law = zeros(agents).bool()
+        self.waiting = self.stopped = self.tried_law = self.unseen = zeros(agents).bool()
         self.may_learn, self.warned, self.warned_at = self.waiting, self.waiting, 0
         self.white = ~self.waiting  # until there is a model to say otherwise
-        self.steady = self.paid = zeros(agents)
+        self.steady = self.paid = self.saturations = zeros(agents)
         self.departure, self.exploration = zeros(agents, du), zeros(agents, du, du)
         self.forget()
 
@@ -93,11 +92,14 @@ class Supervisor(Part):
             self.next_review = min(self.tick, self.review_at.minimum(self.refit_at).min().item())
         self.no_backup = self.mode == Mode.NO_BACKUP
         self.on_trial = (self.mode == Mode.EXPLORING) | (self.mode == Mode.LEARNED)
-        self.measuring: Tensor | None = None  # whose steps go into the baseline, if any's do
+        # Whose inputs are K0's, and whose cost is; None if no one's.
+        self.quiet: Tensor | None = None
+        self.measuring: Tensor | None = None
         if self.account is not None:
-            first = self.account.baseline.young & (self.mode == Mode.EXPLORING)
-            measuring = first | (self.mode == Mode.MEASURING)
-            self.measuring = measuring if measuring.any() else None
+            exploring = self.mode == Mode.EXPLORING
+            quiet = (self.mode == Mode.MEASURING) | (exploring & self.account.baseline.young)
+            measuring = quiet | (exploring & self.unseen & (self.failures == 0))
+            self.quiet, self.measuring = (m if m.any() else None for m in (quiet, measuring))
 
     @property
     def eligible(self) -> Tensor:
@@ -115,18 +117,6 @@ class Supervisor(Part):
     def watched(self) -> Tensor:
         """Whom the safeguard's alarms concern."""
         return self.mode != Mode.ABORTED if self.final else self.policy.learned
-
-    def status(self) -> "pandas.DataFrame":
-        import pandas  # slow to import
-
-        columns = {
-            "mode": pandas.Categorical.from_codes(self.mode.tolist(), list(map(label, Mode))),
-            "reason": pandas.Categorical.from_codes(self.reason.tolist(), list(map(label, Reason))),
-            "since": self.since.cpu().numpy(),
-            "cost_ratio": self.cost_ratio().cpu().numpy(),
-        }
-        agents = pandas.RangeIndex(len(self.mode), name="agent") + self.setup.first_agent
-        return pandas.DataFrame(columns, agents).astype({"mode": str, "reason": str})
 
     def cost_ratio(self) -> Tensor:
         if self.account is None:
@@ -158,7 +148,7 @@ class Supervisor(Part):
         else:
             failed = agents & self.policy.learned
             if reason == Reason.ACTUATOR:
-                failed = agents
+                failed, self.saturations = agents, self.saturations + agents
             elif self.account is not None:
                 # A law that paid until a glitch came, or K0's record grew old, has not failed.
                 failed &= self.account.level > self.account.baseline.rate
@@ -215,7 +205,7 @@ class Supervisor(Part):
         needed = (rules.shortest_trial + 1) * account.level * (1 - 1 / ratio.clamp(min=1))
         explore = rested & (rules.exploration_stake * funds >= needed) & (2 * funds > allowance)
         # A validated law may bring the state back sooner than a timid K0, so it gets one retry.
-        retry = due & (self.mode == Mode.RECOVERING) & account.validated & (self.failures < 2)
+        retry = due & (self.mode == Mode.RECOVERING) & self._trusted(account)
         able = (rested | retry | (self.mode == Mode.EXPLORING)) & (law_funds > needed)
         able &= account.validated | (ratio <= rules.entry)
         learn = (rested | retry) & able & ~self.may_learn
@@ -229,7 +219,7 @@ class Supervisor(Part):
         growth = 1 + period / (rules.ramp_steps + (lasted - period).clamp(min=0))
         growth = growth.where(self.tried_law, 2).where(paying, 1)
         cost = account.rate.maximum(account.level)
-        failures = self.failures * (self.policy.learned | (self.reason == Reason.ACTUATOR))
+        failures = self.failures.where(self.policy.learned, self.saturations)
         pressed = self.region.review(due, growth, cost, failures) & self.on_trial
         soon = step + (lasted.to(ratio) / 3).ceil().clamp(min=rules.shortest_trial)
         soon = soon.where(pressed | (due & (self.mode == Mode.RECOVERING)), self.review_at)
@@ -238,7 +228,7 @@ class Supervisor(Part):
 
     def _trusted(self, account: Account) -> Tensor:
         """(H,) whose model is validated, and has not led to failure again and again."""
-        return account.validated & (self.failures <= 1)
+        return account.validated & (self.failures < 2)
 
     def _recover(self, account: Account, due: Tensor, ratio: Tensor, step: int) -> Tensor:
         """Returns which of those `due` are through with K0 alone, as far as their cost tells."""
@@ -313,7 +303,11 @@ class Supervisor(Part):
             self.departure = put(self.departure, appraisal.departure)
             account.validated = put(account.validated, appraisal.validated)
             self.may_learn = self.may_learn | (account.validated & self.on_trial & ~self.stopped)
-            self._close(account, concerned & self.eligible, step)
+            unseen = put(self.unseen, appraisal.unseen)
+            self._close(account, (concerned & self.eligible) | (unseen != self.unseen), step)
+            account.open_trial(self.unseen & ~unseen & (self.mode == Mode.EXPLORING))
+            self.unseen = unseen
+            self.forget()
             unmeasured = account.baseline.steps < self.setup.thresholds.baseline_steps
             if (early := concerned & unmeasured & ~self.white & ~self.no_backup).any():
                 self.stop(early & policy.learned, Reason.NOT_VALIDATED, step, 1)
@@ -408,15 +402,15 @@ class Supervisor(Part):
         """Set the exploration, the limits of the trial and the region of the `agents`."""
         self.forget()
         account, rules = self.account, self.setup.thresholds
-        quiet = self.mode == Mode.ABORTED if account is None else ~self.on_trial & ~self.no_backup
-        factors = self.exploration * ~quiet[:, None, None]
+        explores = self.mode != Mode.ABORTED if account is None else self.on_trial | self.no_backup
+        factors = self.exploration * explores[:, None, None]
         if account is not None:
             judged = self.on_trial & (~account.baseline.young | (account.rate > 0))
             judged = judged if self.measuring is None else judged & ~self.measuring
             account.set_limits(agents, judged, self.tried_law, self._trusted(account))
             law = (account.validated & self.policy.learned) * 0.5**self.failures
             free = account.validated | ~self.policy.learned
-            free &= self.white & (self.reason != Reason.ACTUATOR)
+            free &= self.white & (self.saturations == 0)
             radius = rules.sigmas * factors.norm(dim=2) * free[:, None]
             radius = radius + self.departure * law[:, None]
             self.region.grant(agents, radius.where(~self.no_backup[:, None], math.inf))

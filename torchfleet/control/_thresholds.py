@@ -47,7 +47,7 @@ class Thresholds:
     sigmas: float = 6  # of exploration and of a law's departure from K0: the most that is granted
     actuator: float = 0.2  # of the radius, by which the applied input may differ ...
     usual_gaps: float = 4  # ... plus so many times the mean of that gap on K0
-    widening: float = 1.3  # of the radius, with each step that it holds such a law back
+    widening: float = 1.3  # of the radius, with each step that it holds a validated law back
     ramp: float = 6  # of exploration, from one refit to the next
     rate_share: float = 0.3  # of a rate limit: the largest standard deviation of exploration
     ramp_steps: float = 10  # after which a law that pays has twice its first radius
@@ -55,6 +55,7 @@ class Thresholds:
 
     # Validation
     white_rows: float = 100  # of the whole fleet, before residuals can be called white
+    window_steps: float = 12  # and the steps before that, with memory
     white_margin: float = 1  # standard deviations beyond the largest correlation of chance
     correlation: float = 0.22  # the most that white residuals may show, however few the rows
     input_error: float = 0.25  # the variance of B's effect, over its square, once B is known ...

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from .._base._group import Group, fleet_sum
 from ..control._controller import Controller
-from ..control._modes import Mode, Reason, label
 from ..model._basis import subspace_distance
 
 _TRACED_AGENTS, _TRACED_STEPS = 3, 4000
@@ -91,7 +90,7 @@ def fleet_figures(
     if on_K0 is not None:
         figures["agents_on_K0"] = parked
     if isinstance(controller, Controller):
-        figures |= _supervisor_figures(controller, group)
+        figures |= controller._status().scalars(controller.on_K0, group)
     shares = controller.learner.shares if isinstance(controller, Controller) else True
     if shares and hasattr(controller, "model"):
         phi = getattr(controller.model, "phi", None)
@@ -100,19 +99,6 @@ def fleet_figures(
             distance = 1 if phi is None else subspace_distance(phi, truth)
             figures["subspace_distance"] = float(distance)
     return figures
-
-
-def _supervisor_figures(controller: Controller, group: Group) -> dict[str, float]:
-    """How many agents are in each mode, how many are on K0 for each reason, and the cost ratio."""
-    supervisor = controller._supervisor
-    ratio, reasons = supervisor.cost_ratio(), supervisor.reason[controller.on_K0]
-    counts = supervisor.mode.bincount(minlength=len(Mode)), reasons.bincount(minlength=len(Reason))
-    sums = torch.cat([*counts, ratio.nansum()[None], ratio.isfinite().sum()[None]])
-    *numbers, total, agents = fleet_sum(group, sums).tolist()
-    tags = [f"mode/{label(m)}" for m in Mode] + [f"on_K0/{label(r)}" for r in Reason]
-    figures = dict(zip(tags, numbers, strict=True))
-    del figures["on_K0/no_K0"], figures["on_K0/K0_unstable"], figures["on_K0/admitted"]
-    return figures | ({"cost_ratio/mean": total / agents} if agents else {})
 
 
 def _models_matrices(controller: Any, phi: Tensor | None, truth: Tensor) -> bool:

@@ -193,9 +193,8 @@ class StabilityGate(Safeguard):
         """`centre`, but with the state measured from where a reference wants it."""
         if self._aim is None:
             return self.centre[agents]
-        wanted = (
-            getattr(self._aim, when)[agents, None] @ self.probe[agents, : self._size, self._dx :]
-        )
+        wanted = getattr(self._aim, when)[agents, None]
+        wanted = wanted.bmm(self.probe[agents, : self._size, self._dx :])
         return torch.cat([self.centre[agents, :, : self._dx], -wanted], 2)
 
     def _causes(self, rows: Tensor, agents: Tensor) -> tuple[Tensor, Tensor, Tensor]:

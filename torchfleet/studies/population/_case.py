@@ -239,7 +239,10 @@ def _draw(seed: int, attempt: int, steps: int) -> Case | None:
         log_uniform(rng, 0.01, 100, len(C)),
         log_uniform(rng, 0.01, 100, du),
     )
-    return _with(case, draw_declared(rng, (steps + _PREVIEW, agents, du), time, actuator.rate))
+    declared = draw_declared(rng, (steps + _PREVIEW, agents, du), time, actuator.rate)
+    if actuator.switched and actuator.reports:  # the input that is reported keeps no rate limit
+        declared = replace(declared, rate=False)
+    return _with(case, declared)
 
 
 def _with(case: Case, declared: Declared) -> Case:
