@@ -50,7 +50,9 @@ class Baseline(Part):
         transient = (cost - self.rate * steps).clamp(min=0).minimum(rules.envelope * demand)
         transient = transient * (demand / (demand + path)).nan_to_num(0.0)
         period = torch.stack([cost - transient, steps, transient, demand], 1)
-        self.sums = period.add(self.sums, alpha=rules.forgetting).where(agents[:, None], self.sums)
+        # A few steps between two stops must not wipe out a long record.
+        kept = rules.forgetting ** (steps / (rules.review_growth * self.steps)).clamp(max=1)
+        self.sums = period.addcmul(self.sums, kept[:, None]).where(agents[:, None], self.sums)
         self.steps, self.measured_at = (
             self.steps + steps * agents,
             self.measured_at.where(~agents, now),

@@ -140,7 +140,7 @@ class Refitter:
                     self.test.judge(snapshot.learned)
                     # A crowd soon has the rows to test a window, but not the steps to fill one.
                     setup = self.law.setup
-                    early = any(setup.window) and snapshot.step < setup.thresholds.window_steps
+                    early = any(setup.window) and snapshot.step < setup.thresholds.delay
                     if estimate is not None and (estimate.provisional or not early):
                         self.test.validate(estimate, snapshot.active)
             else:
@@ -183,8 +183,9 @@ class Refitter:
             held = error * rules.back_off ** (snapshot.failures * ~snapshot.learned)[agents]
             if design.has_memory:
                 # Its law is cautious, so B need only stand out. White residuals alone prove
-                # nothing, since so many weights leave them whatever B is.
-                sure = able = held < 1
+                # nothing, since so many weights leave them whatever B is. They also
+                # make evidence slow to grow, so the back-off begins with the second failure.
+                sure = able = (error < 1) & (held < rules.back_off)
             else:
                 sure = held < rules.input_error
                 able = sure | (self.test.score[agents] + self.test.colour == 0)

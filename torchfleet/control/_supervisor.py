@@ -98,7 +98,7 @@ class Supervisor(Part):
         if self.account is not None:
             exploring = self.mode == Mode.EXPLORING
             quiet = (self.mode == Mode.MEASURING) | (exploring & self.account.baseline.young)
-            measuring = quiet | (exploring & self.unseen & (self.failures == 0))
+            measuring = quiet | (exploring & self.unseen & ~self.stopped)
             self.quiet, self.measuring = (m if m.any() else None for m in (quiet, measuring))
 
     @property
@@ -238,7 +238,10 @@ class Supervisor(Part):
         # A cost that stays high and no longer falls is K0's own, and is measured as that.
         longest = torch.where(self.tried_law, 0.5, 0.25) * min(step, rules.longest_recovery)
         steady = account.level * lasted > rules.falling * (account.paid - self.paid)
-        self._switch(back | (recovering & steady & (lasted >= longest)), Mode.MEASURING, None, step)
+        # Behind a delay, the wake of a trial comes after a few cheap steps.
+        shown = lasted >= rules.delay * any(self.setup.window)
+        over = (back & shown) | (recovering & steady & (lasted >= longest))
+        self._switch(over, Mode.MEASURING, None, step)
         measured = self.white | (account.baseline.steps >= rules.baseline_steps)
         served = account.level <= rules.served * account.baseline.largest
         served |= (lasted >= rules.settling) | (self.reason != Reason.NEW_DEMAND)

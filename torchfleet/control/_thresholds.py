@@ -33,6 +33,7 @@ class Thresholds:
     # Reviews
     review_growth: float = 0.15  # of the step count, between two reviews of everyone
     dwell: float = 3  # steps on K0 after a stop
+    delay: float = 12  # steps, within which an input is taken to show, with memory
     recovered: float = 2  # times the baseline, below which a failed trial is over ...
     falling: float = 0.7  # ... or of the mean since the stop, above which it has stopped falling
     longest_recovery: float = 800  # steps so far, of which that may take a half
@@ -55,7 +56,6 @@ class Thresholds:
 
     # Validation
     white_rows: float = 100  # of the whole fleet, before residuals can be called white
-    window_steps: float = 12  # and the steps before that, with memory
     white_margin: float = 1  # standard deviations beyond the largest correlation of chance
     correlation: float = 0.22  # the most that white residuals may show, however few the rows
     input_error: float = 0.25  # the variance of B's effect, over its square, once B is known ...
