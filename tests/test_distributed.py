@@ -26,6 +26,18 @@ from torchfleet.features import MLP, Polynomial
 from torchfleet.model import _map_training
 
 
+def under_weather(agents, group):
+    source, fleet = torch.Generator().manual_seed(0), late(0, 14)[agents]
+    weather, noise, luck = torch.randn(3, 30, 14, 1, generator=source).double()[:, :, agents]
+    controller = AdaptiveLQR(fleet.K0, fleet.Q, fleet.R, group=group, disturbances=1)
+    x, seen = fleet.x0, luck[..., 0] > -1.3
+    for t in range(29):
+        u = controller.act(x, disturbance=weather[t], mask=seen[t])
+        x, before = fleet.step(x, u) + 0.3 * weather[t] + 0.1 * noise[t], x
+        controller.observe(before, u, x, mask=seen[t] & seen[t + 1])
+    return controller.model.phi.detach(), x
+
+
 def results(agents, group):
     data, found = low_rank(14, rank=3, ragged=True)[0][agents], {}
     for preconditioner in ("agent", "fleet"):
@@ -68,6 +80,7 @@ def results(agents, group):
     controller = AdaptiveLQR(fleet.K0, fleet.Q, fleet.R, group=group, **declared)
     cost = simulate(fleet, controller, 12).cost
     found["declarations"] = controller.model.phi.detach(), cost
+    found["forecasts and lost readings"] = under_weather(agents, group)
     return found
 
 

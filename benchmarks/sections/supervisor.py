@@ -1,4 +1,4 @@
-"""The supervisor's promise, and what the budget and each rule buy. docs/safety.md has the methods."""
+"""The promise, and what the budget and each rule buy. docs/safety.md has the methods."""
 
 import tempfile
 import warnings

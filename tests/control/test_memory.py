@@ -127,7 +127,7 @@ def test_a_fleet_leaves_K0_sooner_than_its_agents_would_alone():
     fleet = late(3, 12)
     shared, alone = (made(kind, fleet) for kind in (AdaptiveLQG, AdaptiveLQG.independent))
     for controller in (shared, alone):
-        simulate(fleet, controller, 45)
+        simulate(fleet, controller, 30)
     assert shared.on_K0.sum() <= 3 and alone.on_K0.sum() >= 6
 
 

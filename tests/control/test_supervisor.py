@@ -273,3 +273,26 @@ def test_modes_reasons_and_the_cost_ratio_go_to_tensorboard():
     assert scalars["mode/learned"] == (table["mode"] == "learned").sum()
     reasons = sum(value for tag, value in scalars.items() if tag.startswith("on_K0/"))
     assert reasons == controller.on_K0.sum()
+
+
+def test_a_swing_of_K0_s_own_is_no_debt_while_exploration_has_no_effect():
+    fleet = late(0, 10)
+    controller, rng, x = made(AdaptiveLQG, fleet), np.random.default_rng(0), fleet.x0
+    speed, modes = 0, []
+    for _ in range(60):  # a drift from rest that no input touches, so that the cost keeps growing
+        u, speed = controller.act(x), 0.9 * speed + 0.1 * torch.tensor(rng.normal(size=(10, 1)))
+        controller.observe(x, u, x := x + speed)
+        modes.append(controller.status()["mode"])
+    assert np.mean(np.array(modes) == "recovering") < 0.1
+    assert controller.status().cost_ratio.median() == pytest.approx(1, abs=0.05)
+
+
+def test_a_few_odd_steps_do_not_replace_a_long_record():
+    baseline = made(AdaptiveLQR, CARTS)._account.baseline
+    one = torch.ones(6).double()
+    for now in (100, 200):
+        baseline.measure(one > 0, 100 * one, 100 * one, 0 * one, 0 * one, now)
+    for now in range(201, 221):
+        baseline.measure(one > 0, 10 * one, one, 0 * one, 0 * one, now)
+    # Twenty steps at ten times the cost, after two hundred: their plain mean is 1.8.
+    assert baseline.rate.min() > 1.8 and baseline.rate.max() < 2.2

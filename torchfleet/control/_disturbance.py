@@ -1,4 +1,4 @@
-"""Follow the error that a model keeps making: a load, or the effect of being wrong."""
+"""Estimate a disturbance from the error that a model keeps making."""
 
 import math
 
@@ -14,7 +14,8 @@ _JUMP, _AT_FIRST = 9.0, 0.01  # variances, in those of the noise
 
 
 class DisturbanceEstimator(Part):
-    """Takes the load to be constant between jumps, and weighs guesses at when it last jumped.
+    """A bank of Kalman filters for a constant disturbance, or load: one for each guess at when it
+    last jumped.
 
     So it averages over all steps while nothing changes, and follows a large jump in one. A guess
     keeps the sum of its rows, not of their errors, so it outlasts a refit.

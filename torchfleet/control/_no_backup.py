@@ -1,4 +1,4 @@
-"""For agents with no K0: kicks before the first model, and caution under a vague one."""
+"""For agents with no K0: excitation before the first model, and caution under a vague one."""
 
 from dataclasses import replace
 
@@ -9,12 +9,9 @@ from .._base._linalg import diagonal
 from ._appraisal import input_uncertainty
 from ._parts import Design, Setup
 
-_KICK = 0.3  # of the inputs' range
+_RANGE = 0.3  # of the inputs' range
 _FIRST = 0.03  # of the cost of a step's motion
-_STILL, _LOUDER = (
-    1e-12,
-    30,
-)  # the cost of the first kick at a plant that has not moved, and its growth
+_STILL, _LOUDER = 1e-12, 30  # the first excitation's cost if nothing has moved, and its growth
 
 
 def excitation(setup: Setup, motion: Tensor, step: int) -> Tensor:
@@ -28,7 +25,7 @@ def excitation(setup: Setup, motion: Tensor, step: int) -> Tensor:
     level = torch.where(cost > 0, min(1, _FIRST * growth) * cost, _STILL * growth * (step > 0))
     sizes = (level / diagonal(setup.R) / setup.R.shape[1]).sqrt()
     if setup.limits is not None:  # whoever gives limits says that anything within them is safe
-        span = _KICK * (setup.limits[1] - setup.limits[0])
+        span = _RANGE * (setup.limits[1] - setup.limits[0])
         sizes = torch.where(
             span.isfinite(), torch.where(cost > 0, sizes.minimum(span), span), sizes
         )

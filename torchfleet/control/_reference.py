@@ -11,21 +11,21 @@ from ._disturbance import DisturbanceEstimator
 from ._parts import Aim, Design, Part, Saved, Setup
 from .laws._law import Course
 
-_CAUTION = 10  # times the expected cost of the error in B, which the twin's inputs pay
+_CAUTION = 10  # times the expected cost of the error in B, which the reference model's inputs pay
 
 
 class ReferenceModel(Part):
-    """Runs a twin of each agent's model along the reference. The law steers towards the twin.
+    """Runs each agent's model along the reference. The law steers towards that model's state.
 
-    With no reference, the twin takes the cheapest course near zero. Either way it meets the load
+    With no reference, it takes the cheapest course near zero. Either way it meets the estimated
     and the measured disturbances, so its input feeds them forward.
 
     Attributes:
         model: A, B, drift, K and P of the latest designs, and a factor of their noise.
         entries: the places of those designs' state in the longest window.
-        lag: (H, ds) the twin's distance from rest; `expected` (H, dx) is the reference it is for.
+        lag: (H, ds) its distance from rest; `expected` (H, dx) is the reference it is for.
         forecast: (H, N, nd) the latest of the measured disturbances.
-        smoothing: (H, du, du) what the twin pays for a move, beyond the user's own cost.
+        smoothing: (H, du, du) what it pays for a move, beyond the user's own cost.
     """
 
     model: Saved[list[Tensor]]
@@ -85,7 +85,7 @@ class ReferenceModel(Part):
         self.forget()
 
     def aim(self, reference: Tensor | None, fresh: Tensor | None, learned: Tensor) -> Aim:
-        """The twin of the agents that play a learned law; the reference itself for the others."""
+        """Its state and input for those on a learned law; the reference for the others."""
         if self.free != (reference is not None):
             self.free = not self.free
             self.forget()
@@ -124,11 +124,11 @@ class ReferenceModel(Part):
         self, states: Tensor, inputs: Tensor, given: Tensor, learned: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The model's states (H, N, ds) in the longest window, for those who play its law."""
-        twin, layout = (learned & self.known)[:, None, None], self.setup.layout
-        inputs = inputs * twin
-        measured = torch.where(twin, states[..., : layout.dx], given[..., : layout.dx])
+        used, layout = (learned & self.known)[:, None, None], self.setup.layout
+        inputs = inputs * used
+        measured = torch.where(used, states[..., : layout.dx], given[..., : layout.dx])
         plain = layout.at_rest(measured, inputs, given[..., layout.dx :])
-        return torch.where(twin, plain.index_copy(2, self.entries, states), plain), inputs
+        return torch.where(used, plain.index_copy(2, self.entries, states), plain), inputs
 
     def predict(self, row: Tensor, loaded: bool) -> Tensor:
         """(H, dx) the measurement after `[s; u]` (H, size + du), with the load if `loaded`."""
@@ -178,7 +178,7 @@ class ReferenceModel(Part):
             return Course(states, inputs[:, :-1], load), torch.zeros_like(self.lag)
         dx, unforeseen = load.shape[1], reference[:, 0] - self.expected
         lag, known = self.lag, (unforeseen.abs() <= 1e-6 * self.expected.abs())[:, :dx].all(1)
-        if self.forecast is not None:  # the twin meets the weather that came, like the plant
+        if self.forecast is not None:  # the model meets the disturbance that came, like the plant
             lag = lag + tracking.surprise(unforeseen[:, dx:].nan_to_num(0.0))
         known = known if fresh is None else known & ~fresh
         # A new path is joined at its own speed, unless it opens with a jump.

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._base._linalg import diagonal, eye_like
 from ...solve._differences import bowls
-from ._imagined import Paths
+from ._rollout import Paths
 
 Cost = Callable[[Tensor, Tensor], Tensor]
 

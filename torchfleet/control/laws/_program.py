@@ -36,7 +36,7 @@ class Program:
         response: (H, N, du + dx, N du + ds + 1), from `unroll`.
         noise: (H, dx, dx) the covariance of the model's errors.
         blur: (H,) the error of the inputs' effect in one step, for `|w| = 1`, over that noise.
-        firm: (H, dx), from `firmness`.
+        firm: (H, dx), from `soft_weights`.
         rates: the least and the greatest moves of the input, each (H, du); or None.
 
     Attributes:

@@ -6,11 +6,11 @@ from torch.nn.functional import pad
 
 from ...solve._horizon import Stages, inverse_root, unroll
 from .._parts import Design, Setup
-from ._firmness import firmness
 from ._law import Course, Situation
 from ._planner import Planner
 from ._probing import Probes, unknown_inputs
 from ._program import Plan, Program
+from ._soft_limits import soft_weights
 
 
 class QuadraticPlanner(Planner):
@@ -83,7 +83,7 @@ class QuadraticPlanner(Planner):
             parts = A, B, 0 * A[..., 0], K, 0 * K[..., 0], root
             stages = Stages(*(t[:, None].expand(-1, self.horizon, *t.shape[1:]) for t in parts))
             response = unroll(stages, self.dx)
-            firm = firmness(stages, response, self.limited[self.du :], self.model["creep"])
+            firm = soft_weights(stages, response, self.limited[self.du :], self.model["creep"])
             given = self.low, self.high, self.model["noise"], self.blur(root), firm
             program = Program(response, *given, self.setup.rate_limits)
             nudge = torch.linalg.inv_ex(root).inverse.nan_to_num(0.0, 0.0, 0.0)

@@ -11,25 +11,25 @@ from ...solve._horizon import Stages, backward_pass, unroll
 from ...solve._lyapunov import is_stable
 from ...solve._waves import Waves
 from .._parts import Design, Setup
-from ._curiosity import may_wander, stuck
-from ._firmness import firmness
-from ._imagined import Imagining, Paths
+from ._active_exploration import may_wander, stuck
 from ._law import Course, Situation
 from ._objective import Cost, Objective, stage_cost
 from ._program import Plan, Program
+from ._rollout import Paths, RolloutPlanner
+from ._soft_limits import soft_weights
 
 _SHARES = (1.0, 0.5, 0.2, 0.05, 0.0)  # of the Newton step
-_NEAR, _ANEW = 16, 32  # waves added to the last plan, and waves alone
+_NEAR, _ANEW = 16, 32  # sampled input sequences: added to the last plan, and alone
 _BENT = 0.05  # the share of the squared motion that a linear model may miss
 _KEPT = 1 + len(_SHARES)
 _FIRST_NEWTON = 1  # the linear law comes before it
 
 
-class SamplingPlanner(Imagining):
+class SamplingPlanner(RolloutPlanner):
     """Tries many plans on the model at each step, and keeps the best.
 
     They are the linear law; a Newton step on the last plan, which makes it precise and keeps the
-    limits; and random waves, which find what no small change would.
+    limits; and sampled input sequences, which find what no small change would.
 
     Attributes:
         last: the states and inputs of the last plan, moved on by a step; None if there is none.
@@ -37,7 +37,7 @@ class SamplingPlanner(Imagining):
         lately, spent: (H,) the recent cost of a step, and the steps given to learning alone.
     """
 
-    saved = (*Imagining.saved, "last", "chosen", "holds", "lately", "spent")
+    saved = (*RolloutPlanner.saved, "last", "chosen", "holds", "lately", "spent")
 
     def __init__(self, horizon: int, low: Tensor, high: Tensor, cost: Cost | None) -> None:
         super().__init__(horizon, low, high)
@@ -173,7 +173,7 @@ class SamplingPlanner(Imagining):
 
         response, root = unroll(stages, dx), stages.root[:, 0]
         # A path that bends has no one loop to judge.
-        firm = firmness(stages, response, self.limited[du:], self.model["creep"])
+        firm = soft_weights(stages, response, self.limited[du:], self.model["creep"])
         firm = firm.where(self.holds[:, None], 1)
         given = self.low, self.high, self.model["noise"], self.blur(root), firm
         program = Program(response, *given, self.setup.rate_limits)
@@ -185,13 +185,13 @@ class SamplingPlanner(Imagining):
         return stages, program, stages.offset + (stages.root @ w.view(len(w), -1, du, 1))[..., 0]
 
     def _samples(self, step: int, inputs: Tensor) -> Tensor:
-        """(H, S, N, du): the last plan's inputs, the same with waves added, and waves alone."""
+        """(H, S, N, du): the last plan's inputs, the same with samples added, and samples alone."""
         span = self.units()[1][:, None, None]
         near, anew = (span * self._waves.take(step, inputs)).split([_NEAR, _ANEW], 1)
         sizes = torch.logspace(-1.5, 0.5, _NEAR).to(inputs)[:, None, None]
         middle = (self.low + self.high)[:, : self.du] / 2
         middle = middle.where(middle.isfinite(), self.u)[:, None, None]
-        # Large waves are clipped to full effort one way and then the other.
+        # Large samples are clipped to full effort one way and then the other.
         return torch.cat([inputs[:, None], inputs[:, None] + sizes * near, middle + 3 * anew], 1)
 
     def _holds(self, paths: Paths, course: Course, objective: Objective) -> Tensor:
@@ -221,7 +221,7 @@ class SamplingPlanner(Imagining):
         ignorant = paths.belief[:, -_ANEW:, -1].quantile(0.25, 1) < 0.5
         wanders = ignorant & ~self.local & may_wander(self.spent, situation.step, self.horizon)
         wanders &= stuck(objective, z, self.units()[0], seen) & situation.learned
-        # A wave is played for a while. A new one at each step would only shake the plant.
+        # A sample is played for a while. A new one at each step would only shake the plant.
         going = (self.spent % max(1, self.horizon // 2) > 0) & ~situation.fresh
         wanders |= going
         self.spent = self.spent + wanders

@@ -25,7 +25,7 @@ class Paths(NamedTuple):
     belief: Tensor
 
 
-class Imagining(Planner):
+class RolloutPlanner(Planner):
     """A planner that keeps the model itself, and not only its linearisation.
 
     Attributes:

@@ -1,4 +1,4 @@
-"""How firmly a state limit can be held without upsetting the plant."""
+"""The weight of a soft constraint on the state, at which it does not upset the plant."""
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ _SHARES = [10 ** (-step / 2) for step in range(15)]
 _SPARE = 3  # times the stiffness, at which the loop must still be stable
 
 
-def firmness(stages: Stages, response: Tensor, limited: Tensor, creep: Tensor) -> Tensor:
+def soft_weights(stages: Stages, response: Tensor, limited: Tensor, creep: Tensor) -> Tensor:
     """(H, dx) the share of the full stiffness that each state's limits get.
 
     Holding a cart's speed lets its pole fall, and a short plan puts the price off for ever. So a
