@@ -90,8 +90,9 @@ def test_a_controller_of_version_4_acts_as_it_would_have():
     assert not controller.on_K0.all()
 
 
-def test_a_controller_of_version_5_acts_as_it_would_have():
-    folder = V1.with_name("v5")
+@pytest.mark.parametrize("version", ["v5", "v6"])
+def test_a_controller_with_declarations_acts_as_it_would_have(version):
+    folder = V1.with_name(version)
     script, saved = runpy.run_path(str(folder / "write.py")), torch.load(folder / "controller.pt")
     controller = script["make"]()
     controller.load_state_dict(saved["state"])

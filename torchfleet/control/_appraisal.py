@@ -24,7 +24,7 @@ class Appraisal(NamedTuple):
         rate: what the model says that a step on K0 costs; inf if it cannot tell.
         steady: what a validated one adds for holding the reference.
         departure: (h, du) how far a validated law's input may go from K0's.
-        unseen: whose inputs have had no effect that the rows show, at any lag of a window.
+        ineffective: whose inputs have had no effect that the rows show, at any lag of a window.
     """
 
     white: Tensor
@@ -32,7 +32,7 @@ class Appraisal(NamedTuple):
     rate: Tensor
     steady: Tensor
     departure: Tensor
-    unseen: Tensor
+    ineffective: Tensor
 
 
 def appraise(
@@ -74,8 +74,8 @@ def appraise(
     rate = rate.where(admitted, on_K0.nan_to_num(0.0, math.inf))
     # One standard deviation for each two standard errors that B is from zero.
     departure = departure * (error.rsqrt() / 2).nan_to_num(0.0).clamp(max=most)[:, None]
-    unseen = white & (error > 1) & design.has_memory
-    return Appraisal(white, validated, rate, steady * validated, departure, unseen)
+    ineffective = white & (error > 1) & design.has_memory
+    return Appraisal(white, validated, rate, steady * validated, departure, ineffective)
 
 
 def _steady_effort(design: Design, goal: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from ..model._packing import pack, unpack
 from ._parts import Part, Setup, saved_state
 from ._upgrade import upgrade
 
-VERSION = 5
+VERSION = 6
 
 
 def save(parts: dict[str, Part], first_law: Any) -> dict[str, Any]:
@@ -101,12 +101,14 @@ def _check_identity(own: dict[str, Any], state: dict[str, Any]) -> None:
     if state["version"] < 3:
         plain = {"K0": "gain", "window": [0, 0, 0], "finds_memory": False}
         state = state | {"loop": plain, "settings": [*state["settings"], {"part": "LQRLaw"}]}
-    if state["version"] < 5:  # whose other thresholds were those of another supervisor
+    if state["version"] < 5:
         none = {"move_cost": False, "rate_limits": False, "disturbances": 0, "angles": []}
+        state = state | {"loop": state["loop"] | none}
+    if state["version"] < VERSION:  # whose other thresholds were those of another supervisor
         budget = {
             key: value for key, value in state.get("thresholds", {}).items() if key == "budget"
         }
-        state = state | {"loop": state["loop"] | none, "thresholds": budget}
+        state = state | {"thresholds": budget}
     found = [state["sizes"], *state["settings"], state["loop"], state.get("thresholds", {})]
     expected = [own["sizes"], *own["settings"], own["loop"], own["thresholds"]]
     kinds = ["sizes", *["settings"] * 4, "loop", "thresholds"]

@@ -35,7 +35,7 @@ class Supervisor(Part):
         stopped: whether any trial ever was.
         tried_law: whether the latest trial is of a law, rather than of exploration.
         may_learn: who is on K0, and could afford to try a law.
-        white, predicted, steady, departure, unseen: from the latest `Appraisal`.
+        white, predicted, steady, departure, ineffective: from the latest `Appraisal`.
         exploration: (H, du, du) the schedule's factors.
     """
 
@@ -61,7 +61,7 @@ class Supervisor(Part):
     predicted: Saved[Tensor]
     steady: Saved[Tensor]
     departure: Saved[Tensor]
-    unseen: Saved[Tensor]
+    ineffective: Saved[Tensor]
     exploration: Saved[Tensor]
 
     def __init__(
@@ -79,7 +79,7 @@ class Supervisor(Part):
         self.review_at = self.refit_at = self.predicted = zeros(agents) + math.inf
         self.upset_at, self.tolerated, self.warned_of_upset = self.review_at, self.review_at, False
         self.tick, self.failures = math.inf if self.final else 1, zeros(agents)
-        self.waiting = self.stopped = self.tried_law = self.unseen = zeros(agents).bool()
+        self.waiting = self.stopped = self.tried_law = self.ineffective = zeros(agents).bool()
         self.may_learn, self.warned, self.warned_at = self.waiting, self.waiting, 0
         self.white = ~self.waiting  # until there is a model to say otherwise
         self.steady = self.paid = self.saturations = zeros(agents)
@@ -98,7 +98,7 @@ class Supervisor(Part):
         if self.account is not None:
             exploring = self.mode == Mode.EXPLORING
             quiet = (self.mode == Mode.MEASURING) | (exploring & self.account.baseline.young)
-            measuring = quiet | (exploring & self.unseen & ~self.stopped)
+            measuring = quiet | (exploring & self.ineffective & ~self.stopped)
             self.quiet, self.measuring = (m if m.any() else None for m in (quiet, measuring))
 
     @property
@@ -306,10 +306,12 @@ class Supervisor(Part):
             self.departure = put(self.departure, appraisal.departure)
             account.validated = put(account.validated, appraisal.validated)
             self.may_learn = self.may_learn | (account.validated & self.on_trial & ~self.stopped)
-            unseen = put(self.unseen, appraisal.unseen)
-            self._close(account, (concerned & self.eligible) | (unseen != self.unseen), step)
-            account.open_trial(self.unseen & ~unseen & (self.mode == Mode.EXPLORING))
-            self.unseen = unseen
+            ineffective = put(self.ineffective, appraisal.ineffective)
+            self._close(
+                account, (concerned & self.eligible) | (ineffective != self.ineffective), step
+            )
+            account.open_trial(self.ineffective & ~ineffective & (self.mode == Mode.EXPLORING))
+            self.ineffective = ineffective
             self.forget()
             unmeasured = account.baseline.steps < self.setup.thresholds.baseline_steps
             if (early := concerned & unmeasured & ~self.white & ~self.no_backup).any():

@@ -46,9 +46,10 @@ def upgrade(state: dict[str, Any], setup: Setup, parts: dict[str, Part]) -> None
         if type(schedule) is DoublingSchedule and end != schedule.epoch_end(epoch, 0):
             found = end // 2 ** (epoch - 1)
             raise ValueError(f"state: expected first_epoch {schedule.first_epoch}, found {found}")
+    if version < 6:
+        _complete(saved, setup)
     if version < 5:
         state |= {"move_cost": None, "rate_limits": None}
-        _complete(saved, setup)
         saved["learner"] = {"searched": 0} | saved["learner"]
         if (demand := saved["account"]["demand"]).ndim == 2:  # format 4 kept the errors themselves
             saved["account"]["demand"] = (demand[:, None] @ setup.Q * demand[:, None]).sum((1, 2))
