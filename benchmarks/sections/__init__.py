@@ -70,11 +70,11 @@ def size(full: T, tiny: T) -> T:
 
 
 def cell(value: Any) -> str:
-    """Text as it is, and a number to three digits, or whole from 100 on."""
+    """Text as it is, and a number to three digits, or whole from 100 to a billion."""
     if isinstance(value, str):
         return value
     value = float(value)
-    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
 
 
 def table(header: Sequence[Any], rows: Iterable[Sequence[Any]]) -> str:

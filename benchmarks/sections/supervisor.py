@@ -13,7 +13,7 @@ from torchfleet.control._thresholds import Thresholds
 
 from . import cell, section, size, table
 
-UNSEEN = 6_000_000  # raise it once these cases have shaped the controller
+UNSEEN = 6_000_000  # raise it, here and in the docs, once these cases have shaped the controller
 NEVER = 1e12
 VARIANTS: dict[str, dict[str, float]] = {
     "`budget=0.05`": {"budget": 0.05},
@@ -32,10 +32,6 @@ def totals(players: Any, **options: Any) -> dict[str, dict[str, Any]]:
     with tempfile.TemporaryDirectory() as logs:
         outcome = studies.bench(players, logdir=logs, steps=size(600, 50), **options)
     print(outcome.text)  # it names the worst cases
-    for case in outcome.summary["cases"]:
-        for name, found in case["controllers"].items():
-            if max(found["cost"]) > 3:
-                print(name, case["seed"], [text[:40] for text in found["warnings"]])
     return outcome.summary["controllers"]
 
 
@@ -75,6 +71,6 @@ def ideal(changes: dict[str, float]) -> float:
 @section()
 def rules() -> str:
     players = {name: partial(make, changes) for name, changes in VARIANTS.items()}
-    found = totals(players, population=size(40, 1), seed=UNSEEN, jobs=1)
+    found = totals(players, population=size(24, 1), seed=UNSEEN, jobs=1)
     rows = [[name, *row(found[name]), ideal(changes)] for name, changes in VARIANTS.items()]
     return table(["Variant", *HEADER, "Ideal plants"], rows)

@@ -31,6 +31,7 @@ def draw(summary: dict[str, Any], records: dict[str, Record]) -> Any:
             axes.axvline(promise, color="gray", linestyle=":")
             axes.set(xlabel=f"{what} over K0's", ylabel="% of agents at or above it")
     # A label is a user's text, and no formula.
-    for text in left.legend(left.lines, list(records or summary["controllers"])).get_texts():
+    names = list(records or summary["controllers"])
+    for text in left.legend(left.lines[: len(names)], names).get_texts():
         text.set_parse_math(False)
     return figure
