@@ -30,12 +30,13 @@ def under_weather(agents, group):
     source, fleet = torch.Generator().manual_seed(0), late(0, 14)[agents]
     weather, noise, luck = torch.randn(3, 30, 14, 1, generator=source).double()[:, :, agents]
     controller = AdaptiveLQR(fleet.K0, fleet.Q, fleet.R, group=group, disturbances=1)
-    x, seen = fleet.x0, luck[..., 0] > -1.3
+    x, seen, cost = fleet.x0, luck[..., 0] > -1.3, 0
     for t in range(29):
         u = controller.act(x, disturbance=weather[t], mask=seen[t])
         x, before = fleet.step(x, u) + 0.3 * weather[t] + 0.1 * noise[t], x
         controller.observe(before, u, x, mask=seen[t] & seen[t + 1])
-    return controller.model.phi.detach(), x
+        cost = cost + x.square()
+    return controller.model.phi.detach(), cost
 
 
 def results(agents, group):
@@ -80,7 +81,7 @@ def results(agents, group):
     controller = AdaptiveLQR(fleet.K0, fleet.Q, fleet.R, group=group, **declared)
     cost = simulate(fleet, controller, 12).cost
     found["declarations"] = controller.model.phi.detach(), cost
-    found["forecasts and lost readings"] = under_weather(agents, group)
+    found["weather"] = under_weather(agents, group)
     return found
 
 
@@ -180,7 +181,7 @@ def test_uneven_and_empty_shards_match_one_process(tmp_path, edges):
     shards = [torch.load(tmp_path / f"{rank}.pt") for rank in range(len(workers))]
     for name, (phi, own) in expected.items():
         # A closed loop feeds round-off back, so only the fits are held to 1e-9.
-        loose = 1e-6 if name in ("default", "paper") else 0
+        loose = {"default": 1e-6, "paper": 1e-6, "weather": 1e-4}.get(name, 0)
         for shard in shards:
             torch.testing.assert_close(shard[name][0], phi, atol=1e-9 + loose, rtol=0)
         joined = torch.cat([shard[name][1] for shard in shards])

@@ -170,7 +170,7 @@ class Refitter:
         falsified = torch.zeros_like(anchored)
         if posterior is not None and snapshot.suspects.any():
             cost = (design.Q + design.K0.mT @ design.R @ design.K0)[
-                :, : len(noise[0]), : len(noise[0])
+                :, : noise.shape[1], : noise.shape[1]
             ]
             explained = (cost * noise).sum((1, 2)) < snapshot.suspects[agents] * anchored
             falsified = likely_unstable(design, posterior, explained, setup.seed)

@@ -51,7 +51,7 @@ class Tracking:
         self.risk, self.nd, self.free, self.width = risk, nd, free, dx + nd
         du, identity = B.shape[2], eye_like(A).expand_as(A)
         # Every state of rest is that of the closed loop under a constant input, and a load.
-        pushes = torch.cat([B, identity[..., len(A[0]) - nd :], identity[..., :dx]], 2)
+        pushes = torch.cat([B, identity[..., A.shape[1] - nd :], identity[..., :dx]], 2)
         states = _solved(identity - A - B @ K, pushes)
         inputs = K @ states
         inputs[..., :du] += eye_like(R)
@@ -62,14 +62,14 @@ class Tracking:
         self._rest = at_rest[..., :du] @ chosen
         self._rest[..., dx:] += at_rest[..., du:]
         # How the state of rest moves, less what a disturbance's own change does for it.
-        self._moved = self._rest[:, : len(A[0]), : self.width].clone()
-        self._moved[:, len(A[0]) - nd :] = 0
+        self._moved = self._rest[:, : A.shape[1], : self.width].clone()
+        self._moved[:, A.shape[1] - nd :] = 0
         self._leads: Tensor | None = None
 
     def rest(self, reference: Tensor, load: Tensor) -> tuple[Tensor, Tensor]:
         """States (H, N, ds) and inputs (H, N, du) at rest, for r and the `load` d, (H, N, ...)."""
         both = torch.cat([reference, load.expand(-1, reference.shape[1], -1)], 2) @ self._rest.mT
-        return both[..., : len(self.A[0])], both[..., len(self.A[0]) :]
+        return both[..., : self.A.shape[1]], both[..., self.A.shape[1] :]
 
     def motion(self, reference: Tensor, z: Tensor, steps: int) -> tuple[Tensor, Tensor]:
         """What to add to `rest` as the preview (H, N, dx) moves, from `z` (H, ds) at first.
@@ -104,9 +104,9 @@ class Tracking:
         R = (_MOVING * (self.R + B.mT @ self.P @ B) if self.free else self.R) + self.risk
         K, P, ok = solve(A, B, Q, R, "doubling")
         P, closed = (torch.where(ok[:, None, None], m, 0) for m in (P, A + B @ K))
-        pull = torch.cat([Q[..., :dx], -P[..., len(A[0]) - self.nd :]], 2)
+        pull = torch.cat([Q[..., :dx], -P[..., A.shape[1] - self.nd :]], 2)
         beyond = R if self.free else R - self.R  # weighs only the input beyond that of rest
-        pull = pull + K.mT @ beyond @ self._rest[:, len(A[0]) :, : self.width]
+        pull = pull + K.mT @ beyond @ self._rest[:, A.shape[1] :, : self.width]
         pull = _solved(eye_like(A) - closed.mT, pull) * ok[:, None, None]
         return _Preview(K, closed, _solved(R + B.mT @ P @ B, B.mT), pull)
 
