@@ -13,6 +13,7 @@ from torch import Tensor
 from torchfleet import AdaptiveLQG, AdaptiveLQR, AdaptiveMPC, LinearFleet, fleets, simulate, studies
 from torchfleet.features import Polynomial
 from torchfleet.sim._simulate import Simulation
+from torchfleet.studies.comparison._controllers import maker
 from train import swing_up
 
 from . import cell, keep_picture, section, size, table, timed
@@ -67,26 +68,13 @@ def starts() -> str:
     return table(["K0", "Median", "Mean"], rows)
 
 
-class Fixed:
-    """Plays one gain."""
-
-    def __init__(self, K: Tensor) -> None:
-        self.K = K
-
-    def act(self, y: Tensor) -> Tensor:
-        return (self.K @ y[..., None])[..., 0]
-
-    def observe(self, *row: Tensor) -> None:
-        pass
-
-
 @section(headline=True)
 def hardware() -> tuple[str, str]:
     steps, rows = size(3000, 12), []
     for name in ("pendulums", "joints", "heaters", "quadrotors"):
         fleet, costs = getattr(fleets, name)(size(25, 2)), []
         learner = AdaptiveLQG(fleet.K0, fleet.Q, fleet.R, solver="doubling")
-        for controller in (learner, Fixed(fleet.K0), fleet.lqg()):
+        for controller in (learner, maker("K0", steps)(fleet, 0), fleet.lqg()):
             simulation = Simulation(fleet, controller, steps, 0, times=[3 * steps // 4, steps])
             while not simulation.done:
                 simulation.advance()
