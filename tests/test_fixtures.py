@@ -3,6 +3,7 @@
 import json
 import runpy
 import shutil
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,8 @@ from reference import low_rank
 
 from torchfleet import AdaptiveLQR, fleets, load, simulate
 from torchfleet.cli import main
+from torchfleet.control import _adaptive
+from torchfleet.control._thresholds import Thresholds
 
 V1 = Path(__file__).parent / "fixtures" / "v1"
 EXPECTED = json.loads((V1 / "expected.json").read_text())
@@ -90,8 +93,10 @@ def test_a_controller_of_version_4_acts_as_it_would_have():
     assert not controller.on_K0.all()
 
 
-@pytest.mark.parametrize("version", ["v5", "v6"])
-def test_a_controller_with_declarations_acts_as_it_would_have(version):
+@pytest.mark.parametrize("version", ["v5", "v6", "v7"])
+def test_a_controller_with_declarations_acts_as_it_would_have(version, monkeypatch):
+    if version < "v7":  # whose trust region did not close with the stake
+        monkeypatch.setattr(_adaptive, "Thresholds", partial(Thresholds, least_cushion=1))
     folder = V1.with_name(version)
     script, saved = runpy.run_path(str(folder / "write.py")), torch.load(folder / "controller.pt")
     controller = script["make"]()

@@ -11,15 +11,16 @@ import numpy as np
 from torchfleet import AdaptiveLQR, fleets, simulate, studies
 from torchfleet.control._thresholds import Thresholds
 
-from . import cell, section, size, table
+from . import section, size, table
 
-UNSEEN = 6_000_000  # raise it, here and in the docs, once these cases have shaped the controller
+UNSEEN = 7_000_000  # raise it, here and in the docs, once these cases have shaped the controller
 NEVER = 1e12
 VARIANTS: dict[str, dict[str, float]] = {
     "`budget=0.05`": {"budget": 0.05},
     "**`budget=0.25`**": {},
     "`budget=1`": {"budget": 1},
     "No trust region": {"first_radius": NEVER},
+    "The region does not close": {"least_cushion": 1},
     "No CUSUM test": {"exploration_stake": NEVER, "law_stake": NEVER},
     "No `peak_error`": {"peak": NEVER},
     "K0 is not first measured": {"baseline_steps": 1},
@@ -32,6 +33,11 @@ def totals(players: Any, **options: Any) -> dict[str, dict[str, Any]]:
     with tempfile.TemporaryDirectory() as logs:
         outcome = studies.bench(players, logdir=logs, steps=size(600, 50), **options)
     print(outcome.text)  # it names the worst cases
+    for case in outcome.summary["cases"]:
+        for name, result in case["controllers"].items():
+            if (worst := max(result["cost"])) > 3:
+                said = sorted({text[:24] for text in result["warnings"]})
+                print(f"{name}, seed {case['seed']}: {worst:.3g} times K0; warned of {said}")
     return outcome.summary["controllers"]
 
 
@@ -43,13 +49,15 @@ def row(found: dict[str, Any]) -> list[Any]:
 @section(headline=True)
 def population() -> tuple[str, str]:
     cases = size(200, 1)
-    found = totals(["default", "lqg"], population=cases, seed=UNSEEN, jobs=size(2, 1))
-    lqr, lqg = found.values()
-    rows = ["`AdaptiveLQR`", *row(lqr)], ["`AdaptiveLQG`", *row(lqg)]
+    found = totals(["default", "lqg", "mpc"], population=cases, seed=UNSEEN, jobs=size(2, 1))
+    lqr, lqg, mpc = each = list(found.values())
+    names = "`AdaptiveLQR`", "`AdaptiveLQG`", "`AdaptiveMPC`"
+    rows = [[name, *row(one)] for name, one in zip(names, each, strict=True)]
     headline = (
-        f"{lqr['within']:.1%} of agents under `AdaptiveLQR`, and {lqg['within']:.1%} under "
-        f"`AdaptiveLQG`, paid at most 1.5 times what their K0 does. Of {lqr['agents']:,} agents, "
-        f"{cell(lqr['far_over'])} and {cell(lqg['far_over'])} paid over 3 times"
+        f"{lqr['within']:.1%} of agents under `AdaptiveLQR`, {lqg['within']:.1%} under "
+        f"`AdaptiveLQG` and {mpc['within']:.1%} under `AdaptiveMPC` paid at most 1.5 times what "
+        f"their K0 does. Of {lqr['agents']:,} agents, {lqr['far_over']}, {lqg['far_over']} and "
+        f"{mpc['far_over']} paid over 3 times"
     )
     return table(["Controller", *HEADER], rows), headline
 

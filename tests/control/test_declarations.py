@@ -308,9 +308,9 @@ def test_all_at_once_are_saved_and_go_on_exactly(kind, options):
 
 def test_all_at_once_work_in_the_background():
     controller, x = made(AdaptiveLQR, CARTS, background=True, **EVERYTHING), CARTS.x0
-    for t in range(0, 200, 4):
-        x = go_on(controller, x, range(t, t + 4))
-        controller.state_dict()  # waits for the refit
+    for t in range(200):
+        x = go_on(controller, x, [t])
+        controller.state_dict()  # waits for the refit, so that no race decides the result
     assert not controller.on_K0.all() and (x[:, 0] - 0.5).abs().max() < 0.3
 
 

@@ -47,7 +47,7 @@ def test_another_controller_s_state_is_refused_and_changes_nothing():
     del state["parts"]["safeguard"]
     others = [MAKERS[kind](0).state_dict() for kind in ("features", "independent", "paper")]
     fewer = AdaptiveLQR(*(m[:2] for m in PROBLEM)).state_dict()
-    for bad in (*others, fewer, state, {}, controller.state_dict() | {"version": 7}):
+    for bad in (*others, fewer, state, {}, controller.state_dict() | {"version": 8}):
         with pytest.raises(ValueError, match="^state: expected"):
             controller.load_state_dict(bad)
     assert torch.equal(controller.K, K)

@@ -12,7 +12,8 @@ from reference import Recorder
 from scipy.signal import lfilter
 
 from torchfleet import AdaptiveLQG, AdaptiveLQR, AdaptiveMPC, LinearFleet, fleets, lqr, simulate
-from torchfleet.control import BalancedSchedule, Safeguard, StabilityGate
+from torchfleet.control import BalancedSchedule, Safeguard, StabilityGate, _refit
+from torchfleet.control._account import Account
 
 CARTS = carts()
 STRENGTH = np.array([[0.85], [1.0], [1.15]])
@@ -285,6 +286,49 @@ def test_a_swing_of_K0_s_own_is_no_debt_while_exploration_has_no_effect():
         modes.append(controller.status()["mode"])
     assert np.mean(np.array(modes) == "recovering") < 0.1
     assert controller.status().cost_ratio.median() == pytest.approx(1, abs=0.05)
+
+
+def test_the_wake_of_a_law_that_is_withdrawn_is_not_taken_for_K0_s_cost(monkeypatch):
+    class Brief(Safeguard):
+        def admit(self, design):
+            return design.ok & (design.step < 60)
+
+    fleet = late(0, 10)
+    controller = made(AdaptiveLQG, fleet, safeguard=Brief())
+    x, tried = drive(fleet, controller, 58)[:, -1], ~controller.on_K0
+    measured = controller._account.baseline.steps
+    monkeypatch.setattr(_refit, "input_error", lambda design: 0 * design.P[:, 0, 0] + 2)
+    monkeypatch.setattr(Account, "calm", ~tried)  # so that no older law is kept
+    drive(fleet, controller, 20, x)  # as if no input showed
+    refused = tried & torch.tensor(
+        controller.status().reason.eq("not_admitted").to_numpy(copy=True)
+    )
+    assert refused.any() and controller._account.baseline.steps[refused].equal(measured[refused])
+
+
+def test_a_losing_law_s_region_closes_before_it_is_stopped():
+    controller = made(AdaptiveLQR, CARTS)
+    drive(CARTS, controller, 200)
+    account, radius = controller._account, controller._supervisor.region.radius
+    far, learned = torch.tensor([[50.0, 0.0]]).double().repeat(6, 1), account.validated
+    controller._meter.new_demand = lambda *given: None  # so that no credit is given for it
+    for used in (-1, 0.5, 0.9):
+        account.cusum = used * account.threshold
+        departure = controller.act(far) - (CARTS.K0 @ far[..., None])[..., 0]
+        torch.testing.assert_close(departure.abs()[learned], min(1, 1 - used) * radius[learned])
+    assert learned.any()
+
+
+def test_a_law_is_credited_with_the_cost_to_go_of_the_state_that_it_starts_from():
+    controller = made(AdaptiveLQR, CARTS)
+    x = drive(CARTS, controller, controller._epoch_end + 400)[:, -1]
+    x = drive(CARTS, controller, controller._epoch_end - controller._step, x, seed=1)[:, -1]
+    P = lqr(CARTS.A, CARTS.B, CARTS.Q, CARTS.R).P
+    recovery = controller._supervisor.recovery
+    torch.testing.assert_close(recovery, torch.einsum("hi,hij,hj->h", x, P, x), rtol=0.2, atol=0)
+    account = controller._account
+    account.open_trial(recovery > 0, recovery)
+    torch.testing.assert_close(account.cusum, -recovery)
 
 
 def test_a_few_odd_steps_do_not_replace_a_long_record():

@@ -208,13 +208,13 @@ class Account(Part):
             self._fading = bool(self.demand.any())
         return (cost / (expected[0] + expected[1])).nan_to_num(1.0)
 
-    def open_trial(self, agents: Tensor) -> None:
-        """It is not blamed for a jump that is still fading, nor, if validated, for a far state."""
-        fading = self.multiple * self.demand
-        far = (
-            self.setup.thresholds.far_start * (self.level - self.rate).clamp(min=0) * self.validated
-        )
-        credit = self._span * fading.minimum(self.level) + far
+    def open_trial(self, agents: Tensor, recovery: Tensor | float = 0.0) -> None:
+        """It is not blamed for a jump that is still fading, nor for the state that it starts from,
+        if a model has promised to clear that at the cost `recovery` (H,).
+        """
+        most = self.setup.thresholds.advance * self.rate.maximum(self.level)
+        credit = self._span * (self.multiple * self.demand).minimum(self.level)
+        credit = credit + most.clamp(max=recovery)
         self.credit, self.cusum = (
             credit.where(agents, self.credit),
             self.cusum.where(~agents, -credit),
@@ -229,6 +229,13 @@ class Account(Part):
         threshold = (rules.law_stake * funds).where(law, rules.exploration_stake * funds)
         self.threshold = threshold.where(judged, math.inf).where(agents, self.threshold)
         self.ceiling = self._ceiling().where(judged, math.inf).where(agents, self.ceiling)
+
+    def cushion(self, cusum: Tensor) -> Tensor | None:
+        """(H, T) the share of the stake that is left at the `cusum`; None if all is, for all."""
+        if not (cusum > 0).any():
+            return None
+        left = (1 - cusum / self.threshold[:, None]).nan_to_num_(1.0)
+        return left.clamp_(self.setup.thresholds.least_cushion, 1)
 
     @property
     def calm(self) -> Tensor:
@@ -250,6 +257,11 @@ class Account(Part):
     def paid(self) -> Tensor:
         """(H,) in all, as of the last review."""
         return self.ledger[..., 0].sum(1)
+
+    @property
+    def played_law(self) -> Tensor:
+        """(H,) whether a learned law has ever been charged."""
+        return self.ledger[:, 2, 1] > 0
 
     def debts(self) -> Tensor:
         """(H, 2) what exploration and learned laws have cost beyond K0.

@@ -11,8 +11,7 @@ from ..model.bayes._posterior import Posterior
 from ..solve._affine import cheapest_offset, steady_state
 from ..solve._lyapunov import lyapunov
 from ._parts import Design
-
-_LAGS = 12  # for which an input is followed through the window
+from ._thresholds import LONGEST_DELAY
 
 
 class Appraisal(NamedTuple):
@@ -23,6 +22,7 @@ class Appraisal(NamedTuple):
         validated: those of them whose law is admitted, and who are `sure` of B.
         rate: what the model says that a step on K0 costs; inf if it cannot tell.
         steady: what a validated one adds for holding the reference.
+        recovery: what it says that its law will pay to bring the present state to rest.
         departure: (h, du) how far a validated law's input may go from K0's.
         ineffective: whose inputs have had no effect that the rows show, at any lag of a window.
     """
@@ -31,6 +31,7 @@ class Appraisal(NamedTuple):
     validated: Tensor
     rate: Tensor
     steady: Tensor
+    recovery: Tensor
     departure: Tensor
     ineffective: Tensor
 
@@ -39,6 +40,7 @@ def appraise(
     design: Design,
     noise: Tensor,
     motion: Tensor,
+    state: Tensor,
     goal: Tensor,
     white: Tensor,
     admitted: Tensor,
@@ -47,8 +49,8 @@ def appraise(
     most: float,
 ) -> Appraisal:
     """For errors of covariance `noise` (h, dx, dx), first steps of mean square `motion` (h, dx),
-    and the state `goal` (h, ds) that rests at the reference. `error` (h,) is the `input_error`,
-    and `most` the largest departure in standard deviations.
+    the present `state` (h, ds), and the `goal` that rests at the reference. `error` (h,) is the
+    `input_error`, and `most` the largest departure in standard deviations.
     """
     validated = white & admitted & sure
     # A wrong model takes the shaking that it causes for noise, which the first steps bound.
@@ -66,7 +68,11 @@ def appraise(
         .where(design.anchored, own * (1 + design.has_memory))
         .nan_to_num(0.0, 0.0, 0.0)
     )
-    steady = _steady_effort(design, goal) if goal.any() or design.drift.any() else 0 * rate
+    steady = 0 * rate
+    if goal.any() or design.drift.any():
+        goal, steady = _cheapest_rest(design, goal)
+    gap = (state - goal)[:, None]
+    recovery = ((gap @ design.P) * gap).sum((1, 2)).nan_to_num(0.0, 0.0)
     closed, change = (design.A + design.B @ design.K)[validated], (design.K - design.K0)[validated]
     departure = torch.zeros_like(design.K[..., 0])
     spread = lyapunov(closed.mT, design.noise(noise[validated]))
@@ -75,19 +81,20 @@ def appraise(
     # One standard deviation for each two standard errors that B is from zero.
     departure = departure * (error.rsqrt() / 2).nan_to_num(0.0).clamp(max=most)[:, None]
     ineffective = white & (error > 1) & design.has_memory
-    return Appraisal(white, validated, rate, steady * validated, departure, ineffective)
+    return Appraisal(white, validated, rate, steady * validated, recovery, departure, ineffective)
 
 
-def _steady_effort(design: Design, goal: Tensor) -> Tensor:
-    """(h,) the input's cost at the cheapest rest near the `goal` (h, ds), which K0 must pay too.
+def _cheapest_rest(design: Design, goal: Tensor) -> tuple[Tensor, Tensor]:
+    """That state near the `goal` (h, ds), and (h,) its input's cost, which K0 must pay too.
 
     The error's cost is left out: a model would use it to excuse its own law's drift.
     """
     A, B, K = design.A, design.B, design.K
     drift = design.drift + (A @ goal[..., None])[..., 0] - goal
     offset = cheapest_offset(A, B, drift, design.Q, design.R, K)
-    u = K @ steady_state(A, B, drift, K, offset)[..., None] + offset[..., None]
-    return (u.mT @ design.R @ u)[:, 0, 0].nan_to_num(0.0, 0.0)
+    rest = steady_state(A, B, drift, K, offset)
+    u = K @ rest[..., None] + offset[..., None]
+    return goal + rest, (u.mT @ design.R @ u)[:, 0, 0].nan_to_num(0.0, 0.0)
 
 
 def input_uncertainty(design: Design, posterior: Posterior, P: Tensor) -> Tensor:
@@ -101,7 +108,7 @@ def input_uncertainty(design: Design, posterior: Posterior, P: Tensor) -> Tensor
     if size > dx:
         past, shift = design.slopes[..., dx:size], design.A[:, dx:, dx:]
         pulses = [design.B[:, dx:]]
-        for _ in range(_LAGS - 1):
+        for _ in range(LONGEST_DELAY - 1):
             pulses.append(shift @ pulses[-1])
         z = past[:, None] @ torch.stack(pulses, 1)
         total = total + (z.mT @ error[:, None] @ z).sum(1)

@@ -302,7 +302,7 @@ class Controller(Part):
             heeded = both(heeded, ~self._reference.disturbance.settling)
             wild = self.safeguard.discard(watched, self._step, counted)
             counted = counted if wild is None else both(counted, ~wild)
-            # Who left its law on purpose is not held to it, unless the model's form is in doubt.
+            # Who left its law on purpose is not held to it, unless the model is misspecified.
             if action and action.bound is not None:
                 heeded = both(heeded, ~action.bound)
             if action and action.cut is not None:
@@ -364,18 +364,18 @@ class Controller(Part):
         if before is not None and steps == 0:
             self._alarm(before[:, 0], None)
         self._screen_demand(rows[:, 0, :dx], None, fresh)
-        account, meter, overruns = self._account, self._meter, None
-        if account is not None:
-            backup = rows[..., :dx] @ self.setup.K0.mT
-            departure = (rows[..., dx:-dx] - backup).abs_()
-            share = self._supervisor.region.share(departure)
-            steps = steps if share is None else _first(share < 1, None, steps)
         if self._supervisor.mode is not modes or steps == 0:
             return 0
-        rows = rows[:, :steps]
-        after = self.safeguard.watch(rows)
+        account, meter, overruns, rows = self._account, self._meter, None, rows[:, :steps]
         if account is not None and meter is not None:
+            backup = rows[..., :dx] @ self.setup.K0.mT
+            departure, first = (rows[..., dx:-dx] - backup).abs_(), account.cusum[:, None]
+            if meter.share(departure[:, :1], first) is not None:
+                return 0
             overruns = account.overruns(bill := meter.bill(rows, None, fresh, None, None))
+            share = meter.share(departure, torch.cat([first, bill.cusum[:, :-1]], 1))
+            steps = steps if share is None else max(1, _first(share < 1, None, steps))
+        after = self.safeguard.watch(rows[:, :steps])
         stops = None if overruns is None else overruns.any(2)
         steps = 1 + min(_first(after, watched, steps - 1), _first(stops, None, steps - 1))
         self._flush()
@@ -513,6 +513,7 @@ class Controller(Part):
             active=supervisor.on_trial | alone,
             suspects=suspects,
             motion=self._runaway.motion,
+            state=self._memory.state.clone(),
             goal=0 * self._runaway.motion if account is None else account.reference,
             failures=supervisor.failures,
         )

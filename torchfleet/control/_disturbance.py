@@ -8,14 +8,14 @@ from torch import Tensor
 from ._parts import Part, Saved, Setup
 
 _GUESSES = 6
-_HAZARD = 1e-3  # the chance that the load jumps in a step
-_SETTLED = 5  # rows in which a jump is measured, and for which the load before it must have held
+_HAZARD = 1e-3  # the chance that the disturbance jumps in a step
+_SETTLED = 5  # rows in which a jump is measured, and for which the level before it must have held
 _JUMP, _AT_FIRST = 9.0, 0.01  # variances, in those of the noise
 
 
 class DisturbanceEstimator(Part):
-    """A bank of Kalman filters for a constant disturbance, or load: one for each guess at when it
-    last jumped.
+    """A bank of Kalman filters for a constant disturbance: one for each guess at when it last
+    jumped.
 
     So it averages over all steps while nothing changes, and follows a large jump in one. A guess
     keeps the sum of its rows, not of their errors, so it outlasts a refit.
@@ -36,11 +36,11 @@ class DisturbanceEstimator(Part):
 
     @property
     def settling(self) -> Tensor:
-        """(H,) whose load has just jumped, so that errors are no cause for alarm."""
+        """(H,) whose disturbance has just jumped, so that errors are no cause for alarm."""
         return self.since < _SETTLED
 
     def estimate(self, reader: Tensor) -> Tensor:
-        """(H, dx) the white load, if `[row; 1] @ reader` is a row's white error."""
+        """(H, dx) the whitened disturbance, if `[row; 1] @ reader` is a row's white error."""
         if self.sums is None:
             return torch.zeros_like(reader[:, 0])
         return self.scores.softmax(1)[:, None].bmm(self._beliefs(reader)[0])[:, 0]
@@ -60,7 +60,7 @@ class DisturbanceEstimator(Part):
 
         `zᵀ doubt z` is the variance of the model's white error, for z at those `places` of a row.
         """
-        # An error that comes and goes with a sharp move is no load, and chasing it can oscillate.
+        # An error that comes and goes with a sharp move is no disturbance: chasing it oscillates.
         move = (row - (row if self.last is None else self.last)).index_select(2, places)
         blur, self.last = move.bmm(doubt).bmm(move.mT).nan_to_num_(0.0).abs_().add_(1), row
         if self.sums is None:
@@ -71,7 +71,7 @@ class DisturbanceEstimator(Part):
         before = self.sums, self.counts, self.spreads, self.scores
         likeliest = self.scores.argmax(1, keepdim=True)
 
-        # The least likely guess makes room for a jump just now, by as much as the load or more.
+        # The least likely guess makes room for a jump just now, by as much as the estimate or more.
         new = self.scores.argmin(1, keepdim=True)
         kept = torch.ones_like(self.counts).scatter_(1, new[..., None], 0)
         self.sums, self.counts = self.sums * kept, self.counts * kept
@@ -95,14 +95,14 @@ class DisturbanceEstimator(Part):
             return None
         held = before[1][..., 0].gather(1, likeliest)[:, 0]
         jumped = counted & (self.counts[..., 0].gather(1, now)[:, 0] <= held) & (held > 0)
-        # Jumps that follow each other are no load: something else has changed.
+        # Jumps that follow each other are no disturbance: something else has changed.
         alone = jumped & (held >= _SETTLED) & (self.since >= 2 * _SETTLED)
         glitch = jumped & (self.since == 0)
         self.since = torch.where(alone, 0, self.since + 1 + _SETTLED * glitch)
         return jumped if jumped.any() else None
 
     def _beliefs(self, reader: Tensor) -> tuple[Tensor, Tensor]:
-        """(H, guesses, dx) the mean and the variance of the white load, under each guess."""
+        """(H, guesses, dx) each guess's mean and variance of the whitened disturbance."""
         assert self.sums is not None
         variances = self.spreads.reciprocal().add_(self.counts).reciprocal_()
         return self.sums.bmm(reader).mul_(variances), variances

@@ -80,7 +80,7 @@ class Intake:
     ) -> tuple[Tensor, Tensor | None, Tensor | None]:
         """`[s; u; x_next]` (H, size + du + dx), who began it afresh, and (H,) for whom it is real.
 
-        For the others it ends in the best guess, which has the load if the model is `loaded`.
+        For the others it ends in the best guess, which has the disturbance if it is `loaded`.
         """
         x, u = self._tensor("x", x, self._x_shape), self._tensor("u", u, self._u_shape)
         x_next, blind = self._tensor("x_next", x_next, x.shape), action.blind if action else None

@@ -65,9 +65,20 @@ class Meter:
             return learned
         return learned & self._account.validated & (fresh is not None and fresh)
 
+    def share(self, departure: Tensor, cusum: Tensor) -> Tensor | None:
+        """As `TrustRegion.share`, for steps that begin at the `cusum` (H, T).
+
+        The wide region of a validated law closes as it uses up its stake. So it loses ever more
+        slowly, and K0 has mostly taken over by the time of a stop.
+        """
+        if (cushion := self._account.cushion(cusum)) is not None:
+            bold = self._supervisor.policy.learned & self._account.validated
+            departure = departure / cushion.where(bold[:, None], 1)[..., None]
+        return self._supervisor.region.share(departure)
+
     def restrict(self, action: Action) -> Action:
         """With its input within the trust region."""
-        share = self._supervisor.region.share(action.departure.unsqueeze(1))
+        share = self.share(action.departure.unsqueeze(1), self._account.cusum.unsqueeze(1))
         if share is None:
             return action
         share = share if action.limited is None else share.where(~action.limited[:, None], 1)

@@ -41,6 +41,6 @@ def cautious(design: Design, agents: Tensor) -> Design:
     if posterior is None or not agents.any() or design.has_memory:
         return design
     curvature = design.R + design.B.mT @ design.P @ design.B
-    doubt = input_uncertainty(design, posterior, design.P)
-    K = torch.linalg.solve_ex(curvature + doubt, curvature @ design.K).result
+    error = input_uncertainty(design, posterior, design.P)
+    K = torch.linalg.solve_ex(curvature + error, curvature @ design.K).result
     return replace(design, K=torch.where(agents[:, None, None] & K.isfinite(), K, design.K))

@@ -251,10 +251,10 @@ class Learner(Part):
         raise NotImplementedError
 
     def expect_loads(self) -> None:
-        """References are now followed, so a constant load may act that ψ has no term for."""
+        """References are now followed, so a constant disturbance may act that ψ lacks."""
 
     def new_load(self, agents: Tensor) -> None:
-        """From the next row on, another constant load acts on the (h,) `agents`."""
+        """From the next row on, another constant disturbance acts on the (h,) `agents`."""
 
     def hurry(self, urgent: bool) -> None:
         """Before `refit`: whether states grow so fast that any estimate is better than none."""

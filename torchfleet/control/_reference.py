@@ -111,7 +111,7 @@ class ReferenceModel(Part):
         return Aim(state := both[:, :size], state, both[:, size:])
 
     def _rest(self, point: Tensor, learned: Tensor) -> Tensor:
-        """(H, size + du) for a set `point` (H, 1, dx + nd). It is linear in that and the load."""
+        """(H, size + du) for a set `point` (H, 1, dx + nd). Linear in that and the disturbance."""
         load = (self.model[2] + self.present_load())[:, None]
         if self._targets is None or not self._targets[0].equal(learned):
             sizes = [point.shape[2], load.shape[2]]
@@ -131,7 +131,7 @@ class ReferenceModel(Part):
         return torch.where(used, plain.index_copy(2, self.entries, states), plain), inputs
 
     def predict(self, row: Tensor, loaded: bool) -> Tensor:
-        """(H, dx) the measurement after `[s; u]` (H, size + du), with the load if `loaded`."""
+        """(H, dx) the measurement after `[s; u]` (H, size + du), disturbed too if `loaded`."""
         A, B, drift = self.model[:3]
         both = torch.cat([A, B], 2)[:, : drift.shape[1]]
         after = both.bmm(row[:, self._places, None])[..., 0] + drift
@@ -159,7 +159,7 @@ class ReferenceModel(Part):
         return ((gap @ self.model[4]) * gap).sum((1, 2)).nan_to_num(0.0)
 
     def observe(self, row: Tensor, mask: Tensor | None) -> Tensor | None:
-        """Move on by the step `row` (H, 1, size + du + dx). Returns whose load has jumped."""
+        """Move on by the step `row` (H, 1, size + du + dx). Returns whose disturbance jumped."""
         if self._next is None:
             self.expected = torch.full_like(self.expected, torch.nan)
         else:

@@ -15,6 +15,7 @@ from ._governor import Gains, gentler_gains
 from ._maps import is_affine
 from ._no_backup import cautious
 from ._parts import Design, Estimate, Learner, Safeguard, Schedule
+from ._thresholds import LONGEST_DELAY
 from .laws._law import Law, linearise
 from .safeguards._draws import likely_unstable
 from .safeguards._residuals import ResidualTest
@@ -30,7 +31,7 @@ class Snapshot(NamedTuple):
         active: who plays more than K0.
         suspects: where K0 may be unstable, the noise's cost below which a model settles that.
         motion: (H, dx) stands in for the noise's variances, where a learner gives none.
-        goal: (H, dx) the latest reference.
+        state, goal: (H, size) and (H, dx) the latest state and reference.
         failures: as the supervisor counts them.
     """
 
@@ -44,6 +45,7 @@ class Snapshot(NamedTuple):
     active: Tensor
     suspects: Tensor
     motion: Tensor
+    state: Tensor
     goal: Tensor
     failures: Tensor
 
@@ -112,7 +114,7 @@ class Refitter:
             self.test.expect_loads()
 
     def new_load(self, agents: Tensor, clean: Tensor) -> None:
-        """For the (h,) `agents`. Those flagged as `clean` had held their load until now."""
+        """For the (h,) `agents`. Those flagged as `clean` had a constant disturbance until now."""
         self.learner.new_load(agents)
         if self.test is not None:
             self.test.new_load(agents)
@@ -139,8 +141,7 @@ class Refitter:
                 if self.test is not None:
                     self.test.judge(snapshot.learned)
                     # A crowd soon has the rows to test a window, but not the steps to fill one.
-                    setup = self.law.setup
-                    early = any(setup.window) and snapshot.step < setup.thresholds.delay
+                    early = any(self.law.setup.window) and snapshot.step < LONGEST_DELAY
                     if estimate is not None and (estimate.provisional or not early):
                         self.test.validate(estimate, snapshot.active)
             else:
@@ -191,8 +192,9 @@ class Refitter:
                 able = sure | (self.test.score[agents] + self.test.colour == 0)
             admitted = admitted & (able | alone)
             goal = setup.layout.at_rest(snapshot.goal[agents], 0 * design.offset)[:, design.entries]
+            state = snapshot.state[agents][:, design.entries]
             appraisal = appraise(
-                design, noise, motion, goal, white, admitted, sure, error, rules.sigmas
+                design, noise, motion, state, goal, white, admitted, sure, error, rules.sigmas
             )
         playing = admitted & snapshot.eligible[agents]
         factors = self.schedule.exploration(snapshot.epoch, design, playing).to(design.K)

@@ -12,7 +12,7 @@ from ..model._packing import pack, unpack
 from ._parts import Part, Setup, saved_state
 from ._upgrade import upgrade
 
-VERSION = 6
+VERSION = 7
 
 
 def save(parts: dict[str, Part], first_law: Any) -> dict[str, Any]:

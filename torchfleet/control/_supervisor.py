@@ -2,16 +2,19 @@
 
 import math
 import warnings
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from .._base._checks import name_agents
 from ._account import Account
+from ._appraisal import Appraisal
 from ._modes import Mode, Reason
 from ._parts import Part, Saved, Setup
 from ._policy import Policy
 from ._refit import Proposal
+from ._thresholds import LONGEST_DELAY
 from ._trust_region import TrustRegion
 
 
@@ -35,7 +38,8 @@ class Supervisor(Part):
         stopped: whether any trial ever was.
         tried_law: whether the latest trial is of a law, rather than of exploration.
         may_learn: who is on K0, and could afford to try a law.
-        white, predicted, steady, departure, ineffective: from the latest `Appraisal`.
+        white, guessed, steady, recovery, departure, ineffective: from the latest `Appraisal`.
+        predicted: the `guessed` rate of the latest validated one. It outlasts that model.
         exploration: (H, du, du) the schedule's factors.
     """
 
@@ -58,8 +62,10 @@ class Supervisor(Part):
     warned_at: Saved[int]
     warned_of_upset: Saved[bool]
     white: Saved[Tensor]
+    guessed: Saved[Tensor]
     predicted: Saved[Tensor]
     steady: Saved[Tensor]
+    recovery: Saved[Tensor]
     departure: Saved[Tensor]
     ineffective: Saved[Tensor]
     exploration: Saved[Tensor]
@@ -76,13 +82,13 @@ class Supervisor(Part):
         none, self.since = setup.first_law == "none", zeros(agents).long()
         self.mode = self.since + (Mode.NO_BACKUP if none else Mode.EXPLORING)
         self.reason = self.since + (Reason.NO_K0 if none else Reason.NO_MODEL)
-        self.review_at = self.refit_at = self.predicted = zeros(agents) + math.inf
+        self.review_at = self.refit_at = self.guessed = zeros(agents) + math.inf
         self.upset_at, self.tolerated, self.warned_of_upset = self.review_at, self.review_at, False
         self.tick, self.failures = math.inf if self.final else 1, zeros(agents)
         self.waiting = self.stopped = self.tried_law = self.ineffective = zeros(agents).bool()
         self.may_learn, self.warned, self.warned_at = self.waiting, self.waiting, 0
         self.white = ~self.waiting  # until there is a model to say otherwise
-        self.steady = self.paid = self.saturations = zeros(agents)
+        self.predicted = self.steady = self.recovery = self.paid = self.saturations = zeros(agents)
         self.departure, self.exploration = zeros(agents, du), zeros(agents, du, du)
         self.forget()
 
@@ -98,7 +104,8 @@ class Supervisor(Part):
         if self.account is not None:
             exploring = self.mode == Mode.EXPLORING
             quiet = (self.mode == Mode.MEASURING) | (exploring & self.account.baseline.young)
-            measuring = quiet | (exploring & self.ineffective & ~self.stopped)
+            wake = self.stopped | self.account.played_law
+            measuring = quiet | (exploring & self.ineffective & ~wake)
             self.quiet, self.measuring = (m if m.any() else None for m in (quiet, measuring))
 
     @property
@@ -151,7 +158,7 @@ class Supervisor(Part):
                 failed, self.saturations = agents, self.saturations + agents
             elif self.account is not None:
                 # A law that paid until a glitch came, or K0's record grew old, has not failed.
-                failed &= self.account.level > self.account.baseline.rate
+                failed &= self.account.level > self.account.worth
             self.failures, self.stopped = self.failures + failed, self.stopped | agents
             self.region.shrink(agents)
             self._switch(agents, Mode.RECOVERING, reason, step)
@@ -239,7 +246,7 @@ class Supervisor(Part):
         longest = torch.where(self.tried_law, 0.5, 0.25) * min(step, rules.longest_recovery)
         steady = account.level * lasted > rules.falling * (account.paid - self.paid)
         # Behind a delay, the wake of a trial comes after a few cheap steps.
-        shown = lasted >= rules.delay * any(self.setup.window)
+        shown = lasted >= LONGEST_DELAY * any(self.setup.window)
         over = (back & shown) | (recovering & steady & (lasted >= longest))
         self._switch(over, Mode.MEASURING, None, step)
         measured = self.white | (account.baseline.steps >= rules.baseline_steps)
@@ -259,7 +266,7 @@ class Supervisor(Part):
             warnings.warn(
                 f"K0 has not brought {name_agents(upset)} back since a trial was stopped: the "
                 "mean cost is far above the worst step on its record. The trial may have upset the "
-                "plant, or its load has changed. Look at it, and declare any `rate_limits` and "
+                "plant, or a disturbance has grown. Look at it, and declare any `rate_limits` and "
                 "`input_limits`",
                 RuntimeWarning,
                 stacklevel=2,
@@ -296,31 +303,19 @@ class Supervisor(Part):
         )
         self.give_up(put(nobody, proposal.falsified), step)
         admitted = admitted & ~stale
-        if account is not None and (appraisal := proposal.appraisal) is not None:
-            self.white = put(self.white, appraisal.white)
-            # A model that is fitted to its own law's failure would excuse it.
-            blamed = self.tried_law & (policy.learned | (self.mode == Mode.RECOVERING))
-            most = self.predicted.maximum(account.baseline.rate).where(blamed, math.inf)
-            self.predicted = put(self.predicted, appraisal.rate).minimum(most)
-            self.steady = put(self.steady, appraisal.steady)
-            self.departure = put(self.departure, appraisal.departure)
-            account.validated = put(account.validated, appraisal.validated)
-            self.may_learn = self.may_learn | (account.validated & self.on_trial & ~self.stopped)
-            ineffective = put(self.ineffective, appraisal.ineffective)
-            self._close(
-                account, (concerned & self.eligible) | (ineffective != self.ineffective), step
-            )
-            account.open_trial(self.ineffective & ~ineffective & (self.mode == Mode.EXPLORING))
-            self.ineffective = ineffective
-            self.forget()
+        if account is not None and proposal.appraisal is not None:
+            self._believe(account, proposal.appraisal, concerned, put, step)
+            # A law can do without a validated model for as long as it pays.
+            cheap = account.level <= account.baseline.rate.maximum(self.predicted)
+            paying = policy.learned & cheap
             unmeasured = account.baseline.steps < self.setup.thresholds.baseline_steps
-            if (early := concerned & unmeasured & ~self.white & ~self.no_backup).any():
+            if (early := concerned & unmeasured & ~self.white & ~self.no_backup & ~paying).any():
                 self.stop(early & policy.learned, Reason.NOT_VALIDATED, step, 1)
                 self._switch(early & self.on_trial, Mode.MEASURING, Reason.NOT_VALIDATED, step)
                 self.region.set(early, 0)
                 self.may_learn = self.may_learn & ~early
             if proposal.keeps:
-                kept = (self.mode == Mode.LEARNED) & ~admitted & account.calm
+                kept = (self.mode == Mode.LEARNED) & ~admitted & account.calm & paying
 
         learned = admitted & self.eligible
         learned |= self.no_backup & (put(nobody, design.ok) if self.advisory else admitted)
@@ -345,6 +340,34 @@ class Supervisor(Part):
         self.refit_at = due.minimum(self.refit_at)
         self._apply(concerned)
         return learned[design.agents]
+
+    def _believe(
+        self,
+        account: Account,
+        appraisal: Appraisal,
+        concerned: Tensor,
+        put: Callable[[Tensor, Tensor], Tensor],
+        step: int,
+    ) -> None:
+        """Take in the `appraisal` of those `concerned` (H,), whose rows `put` places."""
+        self.white = put(self.white, appraisal.white)
+        account.validated = put(account.validated, appraisal.validated)
+        self.steady = put(self.steady, appraisal.steady)
+        self.recovery = put(self.recovery, appraisal.recovery)
+        self.departure = put(self.departure, appraisal.departure)
+        # A model that is fitted to its own law's failure would excuse it.
+        losing = self.policy.learned & (account.level > account.baseline.rate)
+        blamed = self.tried_law & (losing | (self.mode == Mode.RECOVERING))
+        most = self.guessed.maximum(account.baseline.rate).where(blamed, math.inf)
+        self.guessed = put(self.guessed, appraisal.rate).minimum(most)
+        self.predicted = self.guessed.where(account.validated, self.predicted)
+        self.may_learn = self.may_learn | (account.validated & self.on_trial & ~self.stopped)
+
+        ineffective = put(self.ineffective, appraisal.ineffective)
+        self._close(account, (concerned & self.eligible) | (ineffective != self.ineffective), step)
+        account.open_trial(self.ineffective & ~ineffective & (self.mode == Mode.EXPLORING))
+        self.ineffective = ineffective
+        self.forget()
 
     def _priced(self, factors: Tensor, has_model: bool) -> Tensor:
         """Exploration grows only from what was really played. Unless a validated model sizes it,
@@ -379,7 +402,8 @@ class Supervisor(Part):
         if mode not in (Mode.LEARNED, Mode.NO_BACKUP):
             self.policy.fall_back(moved)
         if mode in (Mode.EXPLORING, Mode.LEARNED) and self.account is not None:
-            self.account.open_trial(moved)
+            promised = self.account.validated & (mode == Mode.LEARNED)
+            self.account.open_trial(moved, self.recovery * promised)
             self.tried_law = self.tried_law.where(~moved, mode == Mode.LEARNED)
         if mode == Mode.LEARNED and self.account is not None:
             # A radius that noise has earned says nothing of a push in one direction.
@@ -394,10 +418,10 @@ class Supervisor(Part):
         payer, exploring = 1 + self.tried_law, self.mode == Mode.EXPLORING
         payer = payer if self.measuring is None else payer * ~self.measuring
         ratio = account.close(agents, payer, exploring, step)
-        believed = account.validated | (self.white & exploring & ~self.stopped)
+        predicted = self.guessed.where(self.white & exploring & ~self.stopped, self.predicted)
         # With no slack, a law that pays just the least effort would trip the CUSUM in the end.
-        predicted = self.predicted + (1 + self.setup.thresholds.budget) * self.steady
-        rate = account.baseline.per_step(predicted.where(believed, 0), step)
+        predicted = predicted + (1 + self.setup.thresholds.budget) * self.steady
+        rate = account.baseline.per_step(predicted, step)
         account.rate = rate.where(agents, account.rate)
         fresh = account.baseline.freshness(step).where(~account.validated, 1)
         account.multiple = (fresh * account.baseline.multiple).where(agents, account.multiple)

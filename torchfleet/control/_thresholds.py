@@ -4,6 +4,8 @@ from dataclasses import asdict, dataclass
 
 from .._base._checks import real_number
 
+LONGEST_DELAY = 12  # steps, within which an input is taken to show, with memory
+
 
 @dataclass(frozen=True)
 class Thresholds:
@@ -15,7 +17,6 @@ class Thresholds:
     validated_advance: float = 800  # ... and the same under a validated model
     exploration_stake: float = 0.5  # the share of the funds that one trial may lose
     law_stake: float = 0.25
-    far_start: float = 20  # steps at the present cost that a validated law may take to come back
     peak: float = 4  # times K0's largest squared error, which ends a trial ...
     peak_steps: float = 16  # ... if it is also so many times the baseline
 
@@ -33,7 +34,6 @@ class Thresholds:
     # Reviews
     review_growth: float = 0.15  # of the step count, between two reviews of everyone
     dwell: float = 3  # steps on K0 after a stop
-    delay: float = 12  # steps, within which an input is taken to show, with memory
     recovered: float = 2  # times the baseline, below which a failed trial is over ...
     falling: float = 0.7  # ... or of the mean since the stop, above which it has stopped falling
     longest_recovery: float = 800  # steps so far, of which that may take a half
@@ -48,6 +48,7 @@ class Thresholds:
     sigmas: float = 6  # of exploration and of a law's departure from K0: the most that is granted
     actuator: float = 0.2  # of the radius, by which the applied input may differ ...
     usual_gaps: float = 4  # ... plus so many times the mean of that gap on K0
+    least_cushion: float = 0.05  # of the radius, which a law keeps until it is stopped
     widening: float = 1.3  # of the radius, with each step that it holds a validated law back
     ramp: float = 6  # of exploration, from one refit to the next
     rate_share: float = 0.3  # of a rate limit: the largest standard deviation of exploration

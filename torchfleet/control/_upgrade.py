@@ -46,8 +46,9 @@ def upgrade(state: dict[str, Any], setup: Setup, parts: dict[str, Part]) -> None
         if type(schedule) is DoublingSchedule and end != schedule.epoch_end(epoch, 0):
             found = end // 2 ** (epoch - 1)
             raise ValueError(f"state: expected first_epoch {schedule.first_epoch}, found {found}")
-    if version < 6:
+    if version < 7:
         _complete(saved, setup)
+        _split_prediction(saved["supervisor"], saved["account"]["validated"])
     if version < 5:
         state |= {"move_cost": None, "rate_limits": None}
         saved["learner"] = {"searched": 0} | saved["learner"]
@@ -91,6 +92,12 @@ def _split_law(saved: dict[str, Any]) -> None:
     saved["loop"] |= {"follows": False, "warned": False}
     added = {"window": [0, 0, 0], "loads": False, "nominal": None}
     saved["learner"] = added | saved["learner"]
+
+
+def _split_prediction(supervisor: dict[str, Any], validated: torch.Tensor) -> None:
+    """Before format 7, `predicted` was the latest model's figure, validated or not."""
+    supervisor["guessed"] = supervisor["predicted"]
+    supervisor["predicted"] = supervisor["guessed"].where(validated, 0)
 
 
 def _complete(saved: dict[str, Any], setup: Setup, final: bool = False) -> None:

@@ -14,9 +14,10 @@ from .._parts import Design, Estimate, Part, Setup
 
 
 class Course(NamedTuple):
-    """States (H, N + 1, ds) and inputs (H, N, du) that follow a reference, under the `load`.
+    """States (H, N + 1, ds) and inputs (H, N, du) that follow a reference.
 
-    `load` (H, dx) is the error that the linear model is expected to make in each step.
+    `load` (H, dx) is the estimated disturbance: the error that the linear model is expected to make
+    in each step.
     """
 
     states: Tensor
@@ -36,7 +37,7 @@ class Situation:
         fresh: (H,) who starts a new episode here.
         step: how many steps have been observed.
         reference: (H, N, dx) from now on, with the last entry held; or None.
-        course: with a reference, a load or a disturbance, gives the linear law's `Course` over a
+        course: with a reference or a disturbance, gives the linear law's `Course` over a
             number of steps.
     """
 
@@ -59,7 +60,7 @@ class Law(Part):
     Attributes:
         linear: whether `act` returns the linear law's input as it is, so that it need not be
             called. It is False in a subclass with an `act` of its own.
-        heeds_loads: whether, like a linear law, it is to follow a changing load under `Affine()`.
+        heeds_loads: whether, like a linear law, it estimates a disturbance under `Affine()`.
         plans_moves: whether it keeps `rate_limits` by itself. Otherwise the loop makes the linear
             law gentler where it would not.
         bound: (H,) or None: who left the linear law on purpose in the last `act`, to keep a limit

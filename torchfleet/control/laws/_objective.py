@@ -64,7 +64,7 @@ class Objective(NamedTuple):
         What a path gains counts as far as the model is believed, and what it loses counts in
         full. The first path is the linear law's. Gains are measured from it where its model `holds`
         (H,); else from the present, or from that path if it is worse though the law is `stable`.
-        The `bold` discount only their net gain, so they pay a known price for a doubtful prize.
+        The `bold` discount only their net gain, so they pay a known price for an uncertain prize.
         """
         points = self._points(paths.states, paths.inputs)
         sound = points.sum((2, 3)).isfinite()

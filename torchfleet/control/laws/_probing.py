@@ -39,7 +39,7 @@ class Probes:
 
     @staticmethod
     def allowed(spent: Tensor, rows: Tensor) -> Tensor:
-        """(H, du), after `spent` probes and `rows` (H, 1). Later doubt must not upset a plant."""
+        """(H, du), after `spent` probes and `rows` (H, 1). A vague refit must not upset a plant."""
         return (spent < _BUDGET) & (rows < _ROWS)
 
     def apply(

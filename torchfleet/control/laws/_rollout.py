@@ -30,7 +30,7 @@ class RolloutPlanner(Planner):
 
     Attributes:
         squares: (H, dx + du) the sums of the squared steps of x, and of u. They give the units.
-        follows: whether a reference has been given, so that a constant load is followed too.
+        follows: whether a reference has been given, so that a disturbance is estimated too.
     """
 
     saved = (*Planner.saved, "squares", "follows", "loads")
@@ -88,7 +88,7 @@ class RolloutPlanner(Planner):
             self._load.observe(seen, reader, self._load.estimate(reader), known, doubt, places)
 
     def drift(self, course: Course) -> Tensor:
-        """(H, N, ds) what the linear model adds at each step, with the load and the forecast."""
+        """(H, N, ds) what the linear model adds at each step, with all disturbances."""
         load = self._load.estimate(self.model["reader"])[:, None] @ self.model["factor"].mT
         ds, forecast = len(self.entries), self.setup.layout.disturbance(course.states[:, 1:])
         steady = self.model["drift"][:, None] + pad(load, (0, ds - self.dx))

@@ -251,7 +251,7 @@ class BayesianLearner(Learner):
         if self.borrowed and not any(map(gt, needed, self.window)):
             return False
         if self._nominal is not None and not any(needed):
-            # A nominal model has no delay, so while it holds there is none to doubt.
+            # A nominal model has no delay, so while it holds there is none to allow for.
             view = View(self.setup, Window(), self.size, self.loads)
             doubted = self._nominal.doubted(view.narrow(sums), view.columns)
             doubters = fleet_sum(self.setup.group, doubted.sum())

@@ -64,14 +64,14 @@ class ResidualTest(Part):
         self.loads = True
 
     def new_load(self, agents: Tensor) -> None:
-        """The load on the (h,) `agents` has jumped, and older steps would give that away."""
+        """The disturbance on the (h,) `agents` has jumped, and older steps would give that away."""
         if not self.setup.finds_memory:
             sums = self.gram[agents], self.count[agents]
             self.gram[agents], self.count[agents] = centred(*sums, self._own - 1)
             self.run[agents] = _LAGS - 2
 
     def restart(self, agents: Tensor) -> None:
-        """The (h,) `agents` met one clean jump in load, which says nothing against the model."""
+        """The (h,) `agents` met one step disturbance, which says nothing against the model."""
         self.latest = self.latest.index_fill(0, agents, 0)
 
     def observe(self, data: Transitions) -> None:

@@ -64,7 +64,7 @@ class RunawayMonitor(Part):
             )
 
     def look(self, on_K0: Tensor, quiet: Tensor, step: int) -> tuple[Tensor, Tensor]:
-        """At a refit, (H,) each: where K0 is in doubt, the cost of the noise below which a model
+        """At a refit, (H,) each: where K0 is suspect, the cost of the noise below which a model
         may settle that, and zero elsewhere; and where the steps have grown enough to be sure.
 
         Only growth while K0 plays alone, or `quiet`, counts.
