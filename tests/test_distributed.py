@@ -24,6 +24,7 @@ from torchfleet import (
 )
 from torchfleet.features import MLP, Polynomial
 from torchfleet.model import _map_training
+from torchfleet.studies.training._processes import _take_turns
 
 
 def under_weather(agents, group):
@@ -222,6 +223,7 @@ def test_when_a_process_dies_the_others_say_so(tmp_path):
 if __name__ == "__main__":
     folder, rank, dies, *edges = sys.argv[1:]
     rank, edges = int(rank), list(map(int, edges))
+    _take_turns()
     dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=len(edges) - 1)
     dist.barrier()
     if dies == "True":

@@ -308,10 +308,15 @@ def test_all_at_once_are_saved_and_go_on_exactly(kind, options):
 
 def test_all_at_once_work_in_the_background():
     controller, x = made(AdaptiveLQR, CARTS, background=True, **EVERYTHING), CARTS.x0
+    on_law = 0
     for t in range(200):
         x = go_on(controller, x, [t])
         controller.state_dict()  # waits for the refit, so that no race decides the result
-    assert not controller.on_K0.all() and (x[:, 0] - 0.5).abs().max() < 0.3
+        on_law += ~controller.on_K0
+    assert on_law.min() > 20 and (x[:, 0] - 0.5).abs().max() < 0.3
+    torch.testing.assert_close(
+        x, go_on(made(AdaptiveLQR, CARTS, **EVERYTHING), CARTS.x0, range(200))
+    )
 
 
 def test_the_state_space_form_has_the_moves():
