@@ -74,6 +74,7 @@ def test_a_gain_that_does_not_stabilise_is_given_up_with_a_warning(factor):
     with pytest.warns(RuntimeWarning, match="K0 does not stabilise"):
         run = simulate(POLES, controller, 150)
     assert stabilised(controller.K).all() and (factor or run.cost.max() < 1e12)
+    assert factor or run.cost[:, -1].median() < 1e6  # white residuals settle it early
 
 
 @pytest.mark.parametrize("make", [AdaptiveLQR, AdaptiveLQR.independent], ids=["shared", "alone"])

@@ -499,7 +499,10 @@ class Controller(Part):
         suspects = torch.zeros_like(supervisor.review_at)
         if whole and not self.safeguard.final:
             quiet = ~policy.exploration.any((1, 2)) | (self._account is None)
-            suspects, certain = self._runaway.look(self.on_K0, quiet, self._step)
+            # A window or a curve has the weights to whiten its residuals, whatever the plant is.
+            telling = self._account is not None and not (self._curved or any(self.setup.window))
+            confirmed = supervisor.white & self._reference.known & telling
+            suspects, certain = self._runaway.look(self.on_K0, quiet, confirmed, self._step)
             supervisor.give_up(certain, self._step)
         alone, account = supervisor.no_backup, self._account
         return Snapshot(
