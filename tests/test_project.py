@@ -45,6 +45,7 @@ EXAMPLES = {  # what the numbers that each one prints must show
     "control_cost": lambda before, after: after < before,
     "feature_map": lambda linear, learned: learned < linear / 5,
     "free_runs": lambda before, after: after < 0.9 * before,
+    "own_parts": lambda share, cost: share == 1 and cost < 1,
     "path_following": lambda first, later: later < 0.15 < first,
     "street": lambda thermostats, learned: learned < thermostats / 2,
     "swing_up": lambda *figures: figures[-1] >= 0.75,  # the share upright
