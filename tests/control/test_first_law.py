@@ -26,6 +26,20 @@ class PID:
         self.integral = state["integral"]
 
 
+def test_a_transposed_gain_is_named():
+    with pytest.raises(ValueError, match=r"^K0: expected \(inputs, states\) = \(1, 2\)"):
+        AdaptiveLQR(CARTS.K0.mT, CARTS.Q, CARTS.R)
+
+
+def test_a_function_that_takes_its_tensor_for_an_array_is_told_so():
+    def numpy_pid(error):
+        integral = CARTS.x0.numpy().copy()
+        integral += error
+
+    with pytest.raises(TypeError, match="K0 was given a torch tensor"):
+        AdaptiveLQR(numpy_pid, CARTS.Q, CARTS.R, agents=6).act(CARTS.x0)
+
+
 def test_a_function_is_called_at_every_step_and_then_outdone():
     controller = AdaptiveLQR(pid := PID(), CARTS.Q, CARTS.R, agents=6)
     x = torch.ones(6, 2).double()
@@ -74,7 +88,6 @@ def test_a_gain_that_does_not_stabilise_is_given_up_with_a_warning(factor):
     with pytest.warns(RuntimeWarning, match="K0 does not stabilise"):
         run = simulate(POLES, controller, 150)
     assert stabilised(controller.K).all() and (factor or run.cost.max() < 1e12)
-    assert factor or run.cost[:, -1].median() < 1e6  # white residuals settle it early
 
 
 @pytest.mark.parametrize("make", [AdaptiveLQR, AdaptiveLQR.independent], ids=["shared", "alone"])

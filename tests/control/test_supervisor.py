@@ -331,6 +331,20 @@ def test_a_law_is_credited_with_the_cost_to_go_of_the_state_that_it_starts_from(
     torch.testing.assert_close(account.cusum, -recovery)
 
 
+def test_a_model_excuses_the_effort_of_the_mean_input_and_not_of_its_swings():
+    controller = made(AdaptiveLQR, CARTS)
+    drive(CARTS, controller, 200)
+    supervisor, account, everyone = controller._supervisor, controller._account, torch.ones(6) > 0
+    supervisor._close(account, everyone, 200)
+    rows = torch.zeros(6, 4, 5).double()
+    rows[..., 2] = torch.tensor([3, -1, 3, -1])  # the input swings about 1
+    account.charge(account.bill(rows, None), None, None, None)
+    supervisor.steady = supervisor.steady + 1e6
+    supervisor._close(account, everyone, 200)
+    claim = supervisor.predicted + 1.25 * 2 * CARTS.R[:, 0, 0]
+    torch.testing.assert_close(account.rate, account.baseline.per_step(claim, 200))
+
+
 def test_a_few_odd_steps_do_not_replace_a_long_record():
     baseline = made(AdaptiveLQR, CARTS)._account.baseline
     one = torch.ones(6).double()

@@ -13,11 +13,14 @@ from ._parts import Part, Saved, Setup
 
 
 class Bill(NamedTuple):
-    """(H, T) each: the cost of some steps, of the error after them, and the CUSUM statistic."""
+    """The cost of some steps, of the error after them, and the CUSUM statistic, each (H, T); and
+    their inputs (H, T, du).
+    """
 
     cost: Tensor
     error: Tensor
     cusum: Tensor
+    inputs: Tensor
 
 
 class Account(Part):
@@ -32,7 +35,7 @@ class Account(Part):
         cusum, threshold, credit: the sum of the cost beyond that; where it ends the trial; and how
             far it may fall below zero, for a transient that is still to be paid.
         ceiling: the cost of an error that ends the trial.
-        level: the mean cost of the last period.
+        level, holding: the mean cost of the last period, and the cost of its mean input.
         validated: whose model has passed its tests.
         demand: the cost of the jumps' errors, as far as they are taken to have faded.
         reference: (H, dx) the last one.
@@ -46,6 +49,7 @@ class Account(Part):
     credit: Saved[Tensor]
     ceiling: Saved[Tensor]
     level: Saved[Tensor]
+    holding: Saved[Tensor]
     validated: Saved[Tensor]
     demand: Saved[Tensor]
     reference: Saved[Tensor]
@@ -57,6 +61,7 @@ class Account(Part):
     clock: Saved[int]
     opened: Saved[Tensor]  # on that clock, and later by each step that was not charged
     spent: Saved[Tensor]
+    inputs: Saved[Tensor]  # (H, du) their sum
     demanded: Saved[Tensor]
     promised: Saved[Tensor]  # for jumps, on a model's word
     highest: Saved[Tensor]  # of the jumps
@@ -66,18 +71,19 @@ class Account(Part):
 
     def start(self, setup: Setup) -> None:
         super().start(setup)
-        (agents, _, dx), zeros = setup.K0.shape, setup.K0.new_zeros
+        (agents, du, dx), zeros = setup.K0.shape, setup.K0.new_zeros
         self.ledger, self.validated, self.clock = zeros(agents, 3, 4), zeros(agents).bool(), 0
         self.rate = self.cusum = self.credit = self.level = self.last_error = zeros(agents)
         self.opened = self.spent = self.demanded = self.promised = self.highest = zeros(agents)
         self.multiple = self.roughness = self.moved = self.rate
         self.moved_at = 0
-        self.demand, self.reference = self.rate, zeros(agents, dx)
-        self.threshold = self.ceiling = zeros(agents) + math.inf
+        self.demand, self.reference, self.inputs = self.rate, zeros(agents, dx), zeros(agents, du)
+        self.threshold = self.ceiling = self.holding = zeros(agents) + math.inf
         self.forget()
 
     def forget(self) -> None:
         self.cost = StageCost(self.setup, self._own_cost)
+        self._u_columns = slice(self.setup.state_size, -self.setup.K0.shape[2])
         self._decay = math.exp(-1 / self.setup.thresholds.settling)
         self._span = 1 / (1 - self._decay**2)  # the sum of a fading jump's costs, over its first
         self._fading, self._follows = bool(self.demand.any()), bool(self.reference.any())
@@ -142,15 +148,16 @@ class Account(Part):
     def bill(self, rows: Tensor, charged: Tensor | None) -> Bill:
         """For the next `rows`, measured from the reference, of those `charged` (H,), or all."""
         cost, error = self.cost.of_rows(rows)
+        u = rows[..., self._u_columns]
         sums, floor = cost - self.rate[:, None], self.credit.neg().clamp_(max=0)[:, None]
         if charged is not None:
             cost, sums = cost * charged[:, None], sums * charged[:, None]
+            u = u * charged[:, None, None]
         if rows.shape[1] == 1:
-            return Bill(cost, error, sums.add_(self.cusum[:, None]).clamp_(min=floor))
+            return Bill(cost, error, sums.add_(self.cusum[:, None]).clamp_(min=floor), u)
         sums = sums.cumsum_(1)
-        return Bill(
-            cost, error, sums + (floor - sums.cummin(1).values).maximum(self.cusum[:, None])
-        )
+        cusum = sums + (floor - sums.cummin(1).values).maximum(self.cusum[:, None])
+        return Bill(cost, error, cusum, u)
 
     def overruns(self, bill: Bill) -> Tensor | None:
         """(H, T, 2) where the steps pass the threshold, and the ceiling; None if nowhere."""
@@ -165,6 +172,7 @@ class Account(Part):
         if wild is not None:
             cost, error = cost.minimum(self._ceiling()[:, None]).where(wild, cost), error * ~wild
         self.spent, self.cusum = self.spent + cost.sum(1), bill.cusum[:, -1]
+        self.inputs = self.inputs + bill.inputs.sum(1)
         self.clock += steps
         if charged is None:
             self.last_error = error[:, -1]
@@ -192,6 +200,8 @@ class Account(Part):
         entry = torch.stack([cost, steps, *expected], 1)[:, None]
         self.ledger = self.ledger.scatter_add(1, payer[:, None, None].expand(-1, 1, 4), entry)
         self.level = (cost / steps).where(steps > 0, self.level)
+        mean = (self.inputs / steps[:, None])[:, None]
+        self.holding = (mean @ self.setup.R @ mean.mT)[:, 0, 0].where(steps > 0, self.holding)
         measured, exploring = (payer == 0) & (steps > 0), exploring & (payer == 1) & (steps > 0)
         if measured.any():
             path = self.setup.thresholds.rarity * self._roughness() * steps
@@ -201,7 +211,7 @@ class Account(Part):
             self.baseline.bound(exploring, self.level)
         sums = torch.stack([self.spent, self.demanded, self.promised, self.highest]) * ~due
         self.spent, self.demanded, self.promised, self.highest = sums
-        self.opened = self.opened.where(~due, self.clock)
+        self.opened, self.inputs = self.opened.where(~due, self.clock), self.inputs * ~due[:, None]
         self.credit = self.credit * self._decay**steps
         if self._fading:  # so that steps are spared the work
             self.demand = self.demand.where(~due | (self.demand > 1e-9 * self.level), 0)

@@ -47,7 +47,11 @@ def first_gain(
         gain = checked("K0", K0, (check_agents("agents", agents), "du", "dx"), ("du", "dx"))
         gain = gain.expand(agents, -1, -1)
     check_agents("K0 (number of agents)", len(gain))
-    check_dims(gain.shape[2], gain.shape[1])
+    dx, du = check_dims(gain.shape[2], gain.shape[1])
+    if dx != du and (as_tensor("Q", Q).shape[-1:], as_tensor("R", R).shape[-1:]) == ((du,), (dx,)):
+        raise ValueError(
+            f"K0: expected (inputs, states) = {(dx, du)}, as R and Q have, found its transpose"
+        )
     return gain.detach().clone(memory_format=torch.contiguous_format), "gain"
 
 

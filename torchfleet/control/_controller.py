@@ -181,7 +181,11 @@ class Controller(Part):
         if self._first_law is None:
             backup = self.setup.K0.bmm(error.unsqueeze(2)).squeeze(2)
         else:  # at every step, so that it is ready to take over
-            given = self._first_law(error.to(self._dtype, copy=True))
+            try:
+                given = self._first_law(error.to(self._dtype, copy=True))
+            except TypeError as failure:
+                failure.add_note("K0 was given a torch tensor; numpy.asarray makes it an array")
+                raise
             backup = checked("K0(x)", given, policy.offset.shape, like=x).detach().clone()
         plain = self.law.linear and self._first_law is None and not self._loaded
         if plain and preview is None and blind is None and self._governor is None:
@@ -499,10 +503,7 @@ class Controller(Part):
         suspects = torch.zeros_like(supervisor.review_at)
         if whole and not self.safeguard.final:
             quiet = ~policy.exploration.any((1, 2)) | (self._account is None)
-            # A window or a curve has the weights to whiten its residuals, whatever the plant is.
-            telling = self._account is not None and not (self._curved or any(self.setup.window))
-            confirmed = supervisor.white & self._reference.known & telling
-            suspects, certain = self._runaway.look(self.on_K0, quiet, confirmed, self._step)
+            suspects, certain = self._runaway.look(self.on_K0, quiet, self._step)
             supervisor.give_up(certain, self._step)
         alone, account = supervisor.no_backup, self._account
         return Snapshot(

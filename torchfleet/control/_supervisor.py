@@ -419,8 +419,11 @@ class Supervisor(Part):
         payer = payer if self.measuring is None else payer * ~self.measuring
         ratio = account.close(agents, payer, exploring, step)
         predicted = self.guessed.where(self.white & exploring & ~self.stopped, self.predicted)
+        # A model takes its law's swings for a disturbance, but only the mean input holds anything.
+        rules, dear = self.setup.thresholds, account.level > account.baseline.rate
+        steady = self.steady.minimum(rules.holding * account.holding).where(dear, self.steady)
         # With no slack, a law that pays just the least effort would trip the CUSUM in the end.
-        predicted = predicted + (1 + self.setup.thresholds.budget) * self.steady
+        predicted = predicted + (1 + rules.budget) * steady
         rate = account.baseline.per_step(predicted, step)
         account.rate = rate.where(agents, account.rate)
         fresh = account.baseline.freshness(step).where(~account.validated, 1)

@@ -26,6 +26,7 @@ class Thresholds:
     forgetting: float = 0.75  # of the record, with each new period
     shelf_life: float = 7  # times its length, after which the record is believed less
     extrapolation: float = 3  # the most that a model may add to it, per length of the record
+    holding: float = 2  # times the mean input's cost: the most that it may add for a set point
     settling: float = 50  # steps, in which a jump of the error is taken to fade
     envelope: float = 4  # times that fading error's cost: the most that is put down to a jump
     rarity: float = 50  # times the mean square of the reference's moves, which makes one a jump

@@ -49,6 +49,9 @@ def upgrade(state: dict[str, Any], setup: Setup, parts: dict[str, Part]) -> None
     if version < 7:
         _complete(saved, setup)
         _split_prediction(saved["supervisor"], saved["account"]["validated"])
+        account = saved["account"]  # whose open period is taken to have held the last input
+        steps = account["clock"] - account["opened"]
+        account["inputs"] = saved["memory"]["applied"] * steps[:, None]
     if version < 5:
         state |= {"move_cost": None, "rate_limits": None}
         saved["learner"] = {"searched": 0} | saved["learner"]

@@ -63,14 +63,11 @@ class RunawayMonitor(Part):
                 stacklevel=2,
             )
 
-    def look(
-        self, on_K0: Tensor, quiet: Tensor, confirmed: Tensor, step: int
-    ) -> tuple[Tensor, Tensor]:
+    def look(self, on_K0: Tensor, quiet: Tensor, step: int) -> tuple[Tensor, Tensor]:
         """At a refit, (H,) each: where K0 is suspect, the cost of the noise below which a model
         may settle that, and zero elsewhere; and where the steps have grown enough to be sure.
 
-        Growth counts while K0 plays alone, or `quiet`. A model whose form is `confirmed` can tell
-        K0's part from exploration's, so there any growth makes K0 suspect.
+        Only growth while K0 plays alone, or `quiet`, counts.
         """
         K0, Q, R, last = self.setup.K0, self.setup.Q, self.setup.R, self.last[:, None]
         size = ((last @ (Q + K0.mT @ R @ K0)) * last).sum((1, 2))
@@ -78,9 +75,8 @@ class RunawayMonitor(Part):
         record = torch.where(self.peak > 0, size / self.peak, 1).nan_to_num(1.0).clamp(1, 100)
         # A chain of integrators grows as a power of time, and is not unstable for that.
         usual = min(math.log(2), 3 * math.log(step / max(1, self.looked)))
-        grown = (record.log() - usual) * (quiet | confirmed)
-        self.growth = (self.growth + grown).clamp(min=0) * on_K0
+        self.growth = (self.growth + (record.log() - usual) * quiet).clamp(min=0) * on_K0
         self.peak, self.looked = torch.fmax(self.peak, size), step
         rules = self.setup.thresholds
-        suspect = self.growth > math.log(rules.suspect_growth) * ~confirmed
-        return size / _EXPLAINED * suspect, self.growth > math.log(rules.certain_growth)
+        noise = size / _EXPLAINED * (self.growth > math.log(rules.suspect_growth))
+        return noise, self.growth > math.log(rules.certain_growth)
