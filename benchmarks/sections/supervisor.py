@@ -79,6 +79,6 @@ def ideal(changes: dict[str, float]) -> float:
 @section()
 def rules() -> str:
     players = {name: partial(make, changes) for name, changes in VARIANTS.items()}
-    found = totals(players, population=size(60, 1), seed=UNSEEN, jobs=1)
+    found = totals(players, population=size(48, 1), seed=UNSEEN, jobs=1)
     rows = [[name, *row(found[name]), ideal(changes)] for name, changes in VARIANTS.items()]
     return table(["Variant", *HEADER, "Ideal plants"], rows)
