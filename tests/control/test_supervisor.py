@@ -91,10 +91,12 @@ def test_the_cusum_is_that_of_a_plain_loop():
     account = made(AdaptiveLQR, CARTS)._account
     rows = torch.randn(6, 40, 5, generator=torch.Generator().manual_seed(0)).double()
     account.rate, account.credit = torch.linspace(0, 5, 6).double(), torch.arange(6.0).double()
-    bill, sums = account.bill(rows, None), np.zeros(6)
+    bill, sums = account.bill_block(rows), np.zeros(6)
     for t, (x, v, u, *_) in enumerate(rows.permute(1, 2, 0).numpy()):
         sums = np.maximum(sums + x**2 + v**2 + 0.01 * u**2 - np.linspace(0, 5, 6), -np.arange(6))
-        np.testing.assert_allclose(bill.cusum[:, t], sums, atol=1e-5)
+        account.cusum = account.bill(rows[:, t, None], None).cusum
+        for found in (bill.cusum[t], account.cusum):
+            np.testing.assert_allclose(found, sums, atol=1e-5)
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -338,7 +340,7 @@ def test_a_model_excuses_the_effort_of_the_mean_input_and_not_of_its_swings():
     supervisor._close(account, everyone, 200)
     rows = torch.zeros(6, 4, 5).double()
     rows[..., 2] = torch.tensor([3, -1, 3, -1])  # the input swings about 1
-    account.charge(account.bill(rows, None), None, None, None)
+    account.charge(account.bill_block(rows), rows[..., 2:3].transpose(0, 1), None, None, None)
     supervisor.steady = supervisor.steady + 1e6
     supervisor._close(account, everyone, 200)
     claim = supervisor.predicted + 1.25 * 2 * CARTS.R[:, 0, 0]

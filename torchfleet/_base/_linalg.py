@@ -23,6 +23,11 @@ def diagonal(matrix: Tensor) -> Tensor:
     return matrix.diagonal(0, -2, -1)
 
 
+def apply(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """(H, a) from (H, a, b) and (H, b)."""
+    return matrices.bmm(vectors.unsqueeze(2)).squeeze(2)
+
+
 def centred(gram: Tensor, count: Tensor, constant: int) -> tuple[Tensor, Tensor]:
     """Sums of `v vᵀ` (H, k, k) about the mean of the rows in which entry `constant` of v is 1.
 

@@ -56,6 +56,15 @@ class NoiseStream:
         self._seed, self._purpose = check_seed(seed), purpose
         self._agents, self._width, self._first = agents, width, first
         self._tiles: dict[int, Tensor] = {}
+        self._steps: tuple[int, tuple[Tensor, ...]] = -1, ()
+
+    def at(self, step: int) -> Tensor:
+        """(H, width, 1) for one step, in float64."""
+        index, offset = divmod(step, TILE_STEPS)
+        if self._steps[0] != index:
+            tile = self.take(step - offset, TILE_STEPS)
+            self._steps = index, tile.transpose(0, 1)[..., None].double().contiguous().unbind(0)
+        return self._steps[1][offset]
 
     def take(self, step: int, steps: int) -> Tensor:
         """(H, steps, width) from `step` on. They are float32, which is much quicker to draw."""

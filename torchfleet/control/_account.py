@@ -13,14 +13,14 @@ from ._parts import Part, Saved, Setup
 
 
 class Bill(NamedTuple):
-    """The cost of some steps, of the error after them, and the CUSUM statistic, each (H, T); and
-    their inputs (H, T, du).
+    """For one step: its cost, that of the error after it, and the CUSUM statistic, each (H,).
+
+    A block of steps has (T, H), so that either goes with the account's own figures.
     """
 
     cost: Tensor
     error: Tensor
     cusum: Tensor
-    inputs: Tensor
 
 
 class Account(Part):
@@ -83,7 +83,6 @@ class Account(Part):
 
     def forget(self) -> None:
         self.cost = StageCost(self.setup, self._own_cost)
-        self._u_columns = slice(self.setup.state_size, -self.setup.K0.shape[2])
         self._decay = math.exp(-1 / self.setup.thresholds.settling)
         self._span = 1 / (1 - self._decay**2)  # the sum of a fading jump's costs, over its first
         self._fading, self._follows = bool(self.demand.any()), bool(self.reference.any())
@@ -117,10 +116,14 @@ class Account(Part):
             kept = reference if mask is None else reference.where(mask[:, None], self.reference)
             self.reference, self._follows = kept, bool(kept.any())
 
+    def rests_at(self, reference: Tensor | None) -> bool:
+        """Whether that is the last reference again."""
+        return not self._follows if reference is None else reference.equal(self.reference)
+
     def _move(self, reference: Tensor | None) -> Tensor | None:
-        if reference is None:
-            return self.reference if self._follows else None
-        return None if reference.equal(self.reference) else self.reference - reference
+        if self.rests_at(reference):
+            return None
+        return self.reference if reference is None else self.reference - reference
 
     def _roughness(self) -> Tensor:
         return self.roughness * self._decay ** (self.clock - self.moved_at)
@@ -145,46 +148,57 @@ class Account(Part):
 
     # Steps
 
-    def bill(self, rows: Tensor, charged: Tensor | None) -> Bill:
-        """For the next `rows`, measured from the reference, of those `charged` (H,), or all."""
-        cost, error = self.cost.of_rows(rows)
-        u = rows[..., self._u_columns]
-        sums, floor = cost - self.rate[:, None], self.credit.neg().clamp_(max=0)[:, None]
+    def bill(self, row: Tensor, charged: Tensor | None) -> Bill:
+        """For the next `row` (H, 1, ·), measured from the reference, of those `charged`, or all."""
+        both = self.cost.of_rows(row).squeeze(1)
+        cost, error = both.select(1, 0), both.select(1, 1)
+        excess = cost - self.rate
         if charged is not None:
-            cost, sums = cost * charged[:, None], sums * charged[:, None]
-            u = u * charged[:, None, None]
-        if rows.shape[1] == 1:
-            return Bill(cost, error, sums.add_(self.cusum[:, None]).clamp_(min=floor), u)
-        sums = sums.cumsum_(1)
-        cusum = sums + (floor - sums.cummin(1).values).maximum(self.cusum[:, None])
-        return Bill(cost, error, cusum, u)
+            cost, excess = cost * charged, excess * charged
+        return Bill(cost, error, excess.add_(self.cusum).clamp_min_(self.credit.relu().neg_()))
+
+    def bill_block(self, rows: Tensor) -> Bill:
+        """The same for the next `rows` (H, T, ·) of all."""
+        cost, error = self.cost.of_rows(rows).permute(2, 1, 0)
+        sums = (cost - self.rate).cumsum_(0)
+        start = (-self.credit.relu() - sums.cummin(0).values).maximum(self.cusum)
+        return Bill(cost, error, sums + start)
 
     def overruns(self, bill: Bill) -> Tensor | None:
-        """(H, T, 2) where the steps pass the threshold, and the ceiling; None if nowhere."""
-        over = bill.cusum > self.threshold[:, None], bill.error > self.ceiling[:, None]
-        return torch.stack(over, 2) if over[0].any() or over[1].any() else None
+        """(2, ..., H) where the steps pass the threshold, and the ceiling; None if nowhere."""
+        over, high = bill.cusum > self.threshold, bill.error > self.ceiling
+        return torch.stack([over, high]) if over.any() or high.any() else None
 
     def charge(
-        self, bill: Bill, charged: Tensor | None, measuring: Tensor | None, wild: Tensor | None
+        self,
+        bill: Bill,
+        u: Tensor,
+        charged: Tensor | None,
+        measuring: Tensor | None,
+        wild: Tensor | None,
     ) -> None:
-        """Enter the `bill`. `wild` (H, T) rows may be a sensor's fault, so their cost is capped."""
-        cost, error, steps = bill.cost, bill.error, bill.cost.shape[1]
+        """Enter the `bill` of the inputs `u` (..., H, du).
+
+        `wild` (..., H) steps may be a sensor's fault, so their cost is capped.
+        """
+        cost, error, self.cusum = bill
         if wild is not None:
-            cost, error = cost.minimum(self._ceiling()[:, None]).where(wild, cost), error * ~wild
-        self.spent, self.cusum = self.spent + cost.sum(1), bill.cusum[:, -1]
-        self.inputs = self.inputs + bill.inputs.sum(1)
-        self.clock += steps
-        if charged is None:
-            self.last_error = error[:, -1]
-        else:
-            self.last_error = error[:, -1].where(charged, self.last_error)
+            cost, error = cost.minimum(self._ceiling()).where(wild, cost), error * ~wild
+        steps, peak = 1, error
+        if cost.ndim > 1:
+            steps, peak, self.cusum = len(cost), error.amax(0), self.cusum[-1]
+            cost, error, u = cost.sum(0), error[-1], u.sum(0)
+        if charged is not None:
+            error, u = error.where(charged, self.last_error), u * charged[:, None]
             self.opened = self.opened + steps * ~charged
+        self.spent, self.inputs, self.last_error = self.spent + cost, self.inputs + u, error
+        self.clock += steps
         if measuring is not None:
-            self.baseline.peak = self.baseline.peak.maximum(error.amax(1) * measuring)
+            self.baseline.peak = self.baseline.peak.maximum(peak * measuring)
         if self._fading:
             fade = self._decay ** (2 * steps)
-            demand = self.demand * (self._span * (1 - fade))
-            self.demanded = self.demanded + (demand if charged is None else demand * charged)
+            demand = self.demand if charged is None else self.demand * charged
+            self.demanded = self.demanded.add(demand, alpha=self._span * (1 - fade))
             self.demand = self.demand * fade
 
     # Periods and trials
@@ -240,11 +254,9 @@ class Account(Part):
         self.threshold = threshold.where(judged, math.inf).where(agents, self.threshold)
         self.ceiling = self._ceiling().where(judged, math.inf).where(agents, self.ceiling)
 
-    def cushion(self, cusum: Tensor) -> Tensor | None:
-        """(H, T) the share of the stake that is left at the `cusum`; None if all is, for all."""
-        if not (cusum > 0).any():
-            return None
-        left = (1 - cusum / self.threshold[:, None]).nan_to_num_(1.0)
+    def cushion(self, cusum: Tensor) -> Tensor:
+        """(..., H) the share of the stake that is left at the `cusum`."""
+        left = (1 - cusum / self.threshold).nan_to_num_(1.0)
         return left.clamp_(self.setup.thresholds.least_cushion, 1)
 
     @property

@@ -4,6 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
@@ -19,6 +20,7 @@ from .._base._checks import (
     checked,
     name_agents,
 )
+from .._base._linalg import apply
 from .._base._random import TILE_STEPS, NoiseStream
 from ..data._transitions import Transitions
 from ..data._window import Window
@@ -171,15 +173,14 @@ class Controller(Part):
         if reference is not None and self.safeguard.final:
             raise ValueError("reference: expected None, as the paper's controller only regulates")
         x, blind, state, fresh, preview = self._intake.reading(x, reference, disturbance, mask)
-        policy, memory = self._policy, self._memory
-        alarms = self.safeguard.screen(x.unsqueeze(1))
-        if alarms is not None:
+        policy, memory, meter = self._policy, self._memory, self._meter
+        if (alarms := self.safeguard.screen(x.unsqueeze(1))) is not None:
             self._alarm(alarms[:, 0], None)
         self._screen_demand(x, preview, fresh)
-        u = policy.open_loop(self._noise.take(self._step, 1).to(x.device))
-        error = x if preview is None else x - preview[:, 0]
+        normals = self._noise.at(self._step).to(x.device)
+        error = x if preview is None else x - preview.select(1, 0)
         if self._first_law is None:
-            backup = self.setup.K0.bmm(error.unsqueeze(2)).squeeze(2)
+            backup = apply(self.setup.K0, error)
         else:  # at every step, so that it is ready to take over
             try:
                 given = self._first_law(error.to(self._dtype, copy=True))
@@ -189,9 +190,9 @@ class Controller(Part):
             backup = checked("K0(x)", given, policy.offset.shape, like=x).detach().clone()
         plain = self.law.linear and self._first_law is None and not self._loaded
         if plain and preview is None and blind is None and self._governor is None:
-            u, aim, bound = u.baddbmm_(state.unsqueeze(1), policy.K.mT).squeeze(1), None, None
+            u, aim, bound = policy.input(state, normals), None, None
         else:
-            exploration = u[:, 0] - policy.offset
+            exploration = policy.exploration.bmm(normals).squeeze(2)
             exploration = exploration if blind is None else exploration * ~blind[:, None]
             u, aim, bound = self._answer(state, fresh, preview, backup, exploration)
         if blind is not None:
@@ -199,14 +200,15 @@ class Controller(Part):
             u, backup = memory.applied.where(held, u), memory.applied.where(held, backup)
         if self._limits is not None:
             u, backup = u.clamp_(*self._limits), backup.clamp_(*self._limits)
-        departure = (u - backup).abs_()
-        action = Action(u, backup, departure, preview, aim, bound, self.law.limited, None, blind)
-        action = action if self._meter is None else self._meter.restrict(action)
+        departure, cut = (u - backup).abs_(), None
+        if meter is not None:
+            u, cut = meter.restrict(u, backup, departure)
         if (rates := self.setup.rate_limits) is not None:
-            u = action.u.clamp(*(memory.applied + rate for rate in rates))
-            action = action._replace(u=u if self._limits is None else u.clamp_(*self._limits))
-        self._action = action
-        return action.u.to(self._dtype, copy=True)
+            u = u.clamp(*(memory.applied + rate for rate in rates))
+            u = u if self._limits is None else u.clamp_(*self._limits)
+        limited = self.law.limited
+        self._action = Action(u, backup, departure, preview, aim, bound, limited, cut, blind)
+        return u.clone() if self._dtype is u.dtype else u.to(self._dtype)
 
     def _answer(
         self,
@@ -220,7 +222,7 @@ class Controller(Part):
         policy, model = self._policy, self._reference
         gap, u, K, course, fields, bound = state, policy.offset, policy.K, None, None, None
         if preview is not None or self._loaded:
-            with torch.inference_mode(False):
+            with _ordinary_mode():
                 self._expect_loads()
                 aim = model.aim(preview, fresh, policy.learned)
             course = partial(model.course, preview, fresh, policy.learned)
@@ -229,7 +231,7 @@ class Controller(Part):
             gap, fields = state - aim.state, [aim.state, aim.following, u]
         if self._governor is not None:
             K, bound = self._governor.gain(gap, K, policy.learned)
-        u = torch.baddbmm(u[..., None], K, gap[..., None])[..., 0]
+        u = u + apply(K, gap)
         if not self.law.linear:
             anew = torch.zeros_like(policy.learned) if fresh is None else fresh
             told = state, u, exploration, policy.learned, anew, self._step, preview, course
@@ -240,7 +242,7 @@ class Controller(Part):
             if (left := self.law.bound) is not None:
                 bound = left if bound is None else bound | left
         if self._first_law is not None:
-            u = torch.where(self.on_K0[:, None], backup, u)
+            u = backup.where(self.on_K0.unsqueeze(1), u)
         return u + exploration, fields, bound
 
     def _expect_loads(self) -> None:
@@ -329,13 +331,13 @@ class Controller(Part):
 
     def _less_disturbance(self, row: Tensor, counted: Tensor | None) -> Tensor:
         """The row less the disturbance that was expected in it."""
-        expected = self._reference.present_load()
-        if (jumped := self._reference.observe(row, counted)) is not None:
+        expected, jumped = self._reference.observe(row, counted)
+        if jumped is not None:
             self._flush()
             clean = (self._reference.disturbance.since == 0) & self._supervisor.white
             self._tell(partial(self._refitter.new_load, jumped.nonzero()[:, 0], clean[jumped]))
-        row = row.clone()
-        row[:, 0, -expected.shape[1] :].sub_(expected)
+        row, dx = row.clone(), expected.shape[2]
+        row.narrow(2, -dx, dx).sub_(expected)
         return row
 
     # Many steps at once, for a simulator that can roll a linear closed loop out by itself
@@ -361,7 +363,8 @@ class Controller(Part):
 
         Returns how many were taken. The result equals that of single steps, up to round-off.
         """
-        dx, watched = self.setup.K0.shape[2], self._supervisor.watched[:, None]
+        K0, watched = self.setup.K0, self._supervisor.watched[:, None]
+        dx = K0.shape[2]
         fresh, modes = self._memory.recall(rows[:, 0, :dx])[1], self._supervisor.mode
         before = self.safeguard.screen(rows[..., :dx])
         steps = _first(before, watched, rows.shape[1])
@@ -372,23 +375,25 @@ class Controller(Part):
             return 0
         account, meter, overruns, rows = self._account, self._meter, None, rows[:, :steps]
         if account is not None and meter is not None:
-            backup = rows[..., :dx] @ self.setup.K0.mT
-            departure, first = (rows[..., dx:-dx] - backup).abs_(), account.cusum[:, None]
-            if meter.share(departure[:, :1], first) is not None:
+            u, backup = (t.transpose(0, 1) for t in (rows[..., dx:-dx], rows[..., :dx] @ K0.mT))
+            departure = (u - backup).abs_()
+            if meter.share(departure[0], account.cusum) is not None:
                 return 0
-            overruns = account.overruns(bill := meter.bill(rows, None, fresh, None, None))
-            share = meter.share(departure, torch.cat([first, bill.cusum[:, :-1]], 1))
-            steps = steps if share is None else max(1, _first(share < 1, None, steps))
+            first = account.cusum[None]
+            meter.begin(rows, None, fresh, None)
+            overruns = account.overruns(bill := account.bill_block(rows))
+            share = meter.share(departure, torch.cat([first, bill.cusum[:-1]]))
+            steps = steps if share is None else max(1, _first(share.T < 1, None, steps))
         after = self.safeguard.watch(rows[:, :steps])
-        stops = None if overruns is None else overruns.any(2)
+        stops = None if overruns is None else overruns.any(0).T
         steps = 1 + min(_first(after, watched, steps - 1), _first(stops, None, steps - 1))
         self._flush()
         rows = rows[:, :steps]
         wild = None if after is None else self.safeguard.discard(rows, self._step, None)
         self._feed(rows, None if wild is None else ~wild)
         if meter is not None:
-            bill = Bill(*(part[:, :steps] for part in bill))
-            meter.charge(bill, None, wild, departure[:, :steps], backup[:, :steps])
+            bill, wild = Bill(*(part[:steps] for part in bill)), None if wild is None else wild.T
+            meter.charge(bill, u[:steps], None, wild, departure[:steps], backup[:steps])
         self._memory.advance(rows[:, -1].clone(), None, None, None, self._step)
         self._action = None
         self._step += steps
@@ -400,8 +405,8 @@ class Controller(Part):
 
     def _advance(self, alarms: Tensor | None, overruns: Tensor | None, row: Tensor) -> None:
         if overruns is not None:
-            self._stop_trials(overruns[:, 0], Reason.OVER_BUDGET, self.setup.thresholds.dwell)
-            self._stop_trials(overruns[:, 1], Reason.PEAK_ERROR, self.setup.thresholds.dwell)
+            self._stop_trials(overruns[0], Reason.OVER_BUDGET, self.setup.thresholds.dwell)
+            self._stop_trials(overruns[1], Reason.PEAK_ERROR, self.setup.thresholds.dwell)
         if alarms is not None:
             self._alarm(alarms, row)
         if len(self._rows) >= self._hold:
@@ -683,6 +688,11 @@ class Controller(Part):
         self._limits = None
         self.load_state_dict(state)
         return self
+
+
+def _ordinary_mode() -> AbstractContextManager[Any]:
+    """For state that is later updated in place, which that of inference mode cannot be."""
+    return torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext()
 
 
 def _first(alarms: Tensor | None, agents: Tensor | None, otherwise: int) -> int:

@@ -23,18 +23,18 @@ class StageCost:
             now = torch.cat([pad(diagonal(Q), (0, size - Q.shape[1])), diagonal(R), 0 * Q[:, 0]], 1)
             self._weights = torch.stack([now, pad(diagonal(Q), (size + R.shape[1], 0))], 2)
 
-    def of_rows(self, rows: Tensor) -> tuple[Tensor, ...]:
-        """(H, T) each: the cost of the `rows`, and that of the error alone which they leave."""
+    def of_rows(self, rows: Tensor) -> Tensor:
+        """(H, T, 2) the cost of the `rows`, and that of the error alone which they leave."""
         dx = self._Q.shape[1]
         if self._weights is not None:
-            cost, error = (rows * rows).bmm(self._weights).unbind(2)
+            both = (rows * rows).bmm(self._weights)
         else:
             cost = self._of(rows[..., :dx], rows[..., self._size : -dx])
-            error = self._of(rows[..., -dx:])
+            both = torch.stack([cost, self._of(rows[..., -dx:])], 2)
         if self._S is not None:
             move = rows[..., self._size : -dx] - self._layout.last_input(rows[..., : self._size])
-            cost = cost + (move.bmm(self._S) * move).sum(2)
-        return cost, error
+            both[..., 0] += (move.bmm(self._S) * move).sum(2)
+        return both
 
     def of_error(self, error: Tensor) -> Tensor:
         """(H,) the cost of an `error` (H, dx) alone."""

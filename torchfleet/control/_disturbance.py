@@ -1,6 +1,7 @@
 """Estimate a disturbance from the error that a model keeps making."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,9 +9,17 @@ from torch import Tensor
 from ._parts import Part, Saved, Setup
 
 _GUESSES = 6
-_HAZARD = 1e-3  # the chance that the disturbance jumps in a step
+_LOG_HAZARD = math.log(1e-3)  # the chance that the disturbance jumps in a step
 _SETTLED = 5  # rows in which a jump is measured, and for which the level before it must have held
 _JUMP, _AT_FIRST = 9.0, 0.01  # variances, in those of the noise
+
+
+class Belief(NamedTuple):
+    """Of the whitened disturbance: (H, 1, dx) its mean, and (H, guesses, dx) each guess's own."""
+
+    mean: Tensor
+    means: Tensor
+    variances: Tensor
 
 
 class DisturbanceEstimator(Part):
@@ -39,53 +48,55 @@ class DisturbanceEstimator(Part):
         """(H,) whose disturbance has just jumped, so that errors are no cause for alarm."""
         return self.since < _SETTLED
 
-    def estimate(self, reader: Tensor) -> Tensor:
-        """(H, dx) the whitened disturbance, if `[row; 1] @ reader` is a row's white error."""
+    def estimate(self, reader: Tensor) -> Belief:
+        """For a model under which `[row; 1] @ reader` is a row's white error."""
         if self.sums is None:
-            return torch.zeros_like(reader[:, 0])
-        return self.scores.softmax(1)[:, None].bmm(self._beliefs(reader)[0])[:, 0]
+            means = reader.new_zeros(len(reader), _GUESSES, reader.shape[2])
+            return Belief(means[:, :1], means, means + _AT_FIRST)
+        variances = self.spreads.reciprocal().add_(self.counts).reciprocal_()
+        means = self.sums.bmm(reader).mul_(variances)
+        return Belief(self.scores.exp().unsqueeze(1).bmm(means), means, variances)
 
     def observe(
         self,
         row: Tensor,
         reader: Tensor,
-        load: Tensor,
+        belief: Belief,
         counted: Tensor,
         doubt: Tensor,
         places: Tensor,
     ) -> Tensor | None:
-        """Take in `[row; 1]` (H, 1, k) for the agents flagged in (H,). `load` is the `estimate`.
+        """Take in `[row; 1]` (H, 1, k) for the agents flagged in (H,). `belief` is the `estimate`.
 
-        Returns (H,) for whom a new jump has become the likeliest guess; None if for no one.
+        Returns (H,) whose disturbance has jumped; None if no one's has.
 
         `zᵀ doubt z` is the variance of the model's white error, for z at those `places` of a row.
         """
         # An error that comes and goes with a sharp move is no disturbance: chasing it oscillates.
-        move = (row - (row if self.last is None else self.last)).index_select(2, places)
-        blur, self.last = move.bmm(doubt).bmm(move.mT).nan_to_num_(0.0).abs_().add_(1), row
+        move = row - (row if self.last is None else self.last)
+        blur, self.last = _leverage(move, doubt, places).add_(1), row
         if self.sums is None:
             self.sums = row.new_zeros(len(row), _GUESSES, row.shape[2])
-            self.counts = row.new_zeros(len(row), _GUESSES, 1)
-            self.spreads = row.new_full((len(row), _GUESSES, reader.shape[2]), _AT_FIRST)
+            self.counts, self.spreads = row.new_zeros(len(row), _GUESSES, 1), belief.variances
             self.scores = -1e3 * torch.arange(_GUESSES).to(row).expand(len(row), -1)
         before = self.sums, self.counts, self.spreads, self.scores
         likeliest = self.scores.argmax(1, keepdim=True)
 
         # The least likely guess makes room for a jump just now, by as much as the estimate or more.
-        new = self.scores.argmin(1, keepdim=True)
-        kept = torch.ones_like(self.counts).scatter_(1, new[..., None], 0)
-        self.sums, self.counts = self.sums * kept, self.counts * kept
-        self.spreads = self.spreads.where(kept > 0, load.square().add_(_JUMP)[:, None])
-
-        means, variances = self._beliefs(reader)
-        spread = variances.add_(blur)
-        surprise = spread.log().addcdiv_(means.sub_(row.bmm(reader)).square_(), spread).sum(2)
-        scores = self.scores.scatter(1, new, math.log(_HAZARD)).sub_(surprise, alpha=0.5)
-        self.sums, self.counts = self.sums.addcdiv_(row, blur), self.counts.add_(blur.reciprocal())
-        self.scores = scores.log_softmax(1)
+        new, wide = self.scores.argmin(1, keepdim=True), (belief.mean * belief.mean).add_(_JUMP)
+        kept = torch.ones_like(self.counts).scatter_(1, new.unsqueeze(2), 0)
+        old = kept.bool()
+        spread = belief.variances.where(old, wide).add_(blur)
+        error = row.bmm(reader).addcmul(belief.means, kept, value=-1)
+        surprise = spread.log().addcdiv_(error.mul_(error), spread).sum(2)
+        scores = self.scores.scatter(1, new, _LOG_HAZARD).sub_(surprise, alpha=0.5)
+        self.scores, self.spreads = scores.log_softmax(1), self.spreads.where(old, wide)
+        weight = blur.reciprocal_()
+        self.sums = (self.sums * kept).add_(row * weight)
+        self.counts = weight.addcmul(self.counts, kept)
+        after = self.sums, self.counts, self.spreads, self.scores
         if not (counted.all() and math.isfinite(self.scores.sum())):
             counted = counted & self.scores.isfinite().all(1)
-            after = self.sums, self.counts, self.spreads, self.scores
             self.sums, self.counts, self.spreads, self.scores = (
                 torch.where(counted.view(-1, *[1] * (old.ndim - 1)), new, old)
                 for new, old in zip(after, before, strict=True)
@@ -101,11 +112,11 @@ class DisturbanceEstimator(Part):
         self.since = torch.where(alone, 0, self.since + 1 + _SETTLED * glitch)
         return jumped if jumped.any() else None
 
-    def _beliefs(self, reader: Tensor) -> tuple[Tensor, Tensor]:
-        """(H, guesses, dx) each guess's mean and variance of the whitened disturbance."""
-        assert self.sums is not None
-        variances = self.spreads.reciprocal().add_(self.counts).reciprocal_()
-        return self.sums.bmm(reader).mul_(variances), variances
+
+def _leverage(rows: Tensor, doubt: Tensor, places: Tensor) -> Tensor:
+    """(H, 1, 1) the variance of the model's white error along the `rows` (H, 1, k)."""
+    z = rows.index_select(2, places)
+    return z.bmm(doubt).bmm(z.mT).nan_to_num_(0.0).abs_()
 
 
 LoadTracker = DisturbanceEstimator  # as pickles of version 0.2.0 name it

@@ -44,6 +44,7 @@ class Intake:
         self._setup, self._curved = setup, not is_affine(setup.features)
         agents, du, dx = setup.K0.shape
         self._x_shape, self._u_shape = torch.Size((agents, dx)), torch.Size((agents, du))
+        self._last: tuple[Tensor, Tensor] | None = None  # a reference as given, and as a preview
 
     def reading(
         self,
@@ -56,7 +57,7 @@ class Intake:
         if mask is not None and not (seen := as_mask(mask, x.shape[:1], x)).all():
             x, blind = x.where(seen[:, None], 0), ~seen
         check_finite("x", x)
-        preview = None if reference is None else _as_preview("reference", reference, x.shape[1], x)
+        preview = None if reference is None else self._preview(reference, x)
         forecast = self._model.forecast = self._forecast(disturbance, None)
         if self._setup.angles:
             preview, self._angles.centre = self._angles.continued(preview)
@@ -108,6 +109,13 @@ class Intake:
             data = Transitions._from_rows(row[:, None], x.shape[1], kept)
             psi(self._setup.features, data.x, data.u, data.mask)
         return row, fresh, real
+
+    def _preview(self, reference: ArrayLike, x: Tensor) -> Tensor:
+        """The same tensor for as long as the reference rests, so that nothing is derived anew."""
+        given = as_tensor("reference", reference, x)
+        if self._last is None or not given.equal(self._last[0]):
+            self._last = given.detach().clone(), _as_preview("reference", given, x.shape[1], x)
+        return self._last[1]
 
     def _completed(self, x: Tensor, blind: Tensor | None) -> Tensor:
         """`x` with a guess for the `blind`, and within half a turn of the reference."""

@@ -85,7 +85,7 @@ class Memory(Part):
         dx, state = x.shape[1], self.state
         if state.shape[1] == dx and x.equal(state):
             return x, None
-        if x.equal(state[:, :dx]):
+        if x.equal(state.narrow(1, 0, dx)):
             return state, None
         fresh = ~((x - state[:, :dx]).abs() <= 2e-7 * x.abs()).all(1)  # it may have been float32
         if self.standby is not None:
@@ -108,8 +108,8 @@ class Memory(Part):
         Where `mask` is False it ends in a prediction, and where it is `blind` it begins with one.
         """
         dx, size = self._layout.dx, self.state.shape[1]
-        self.state = row @ self._onward if size > dx else row[:, -dx:]
-        self.applied, self.standby = row[:, size:-dx], None
+        _, self.applied, x_next = row.split_with_sizes((size, self._layout.du, dx), 1)
+        self.state, self.standby = row.mm(self._onward) if size > dx else x_next, None
         if mask is not None:
             self.standby, self.state = self.state, self.state.where(mask[:, None], torch.nan)
         if blind is not None or self.unseen is not None:
@@ -129,7 +129,10 @@ class Memory(Part):
         # A row whose window reaches back before its episode would teach a past that never was.
         # The very first rows are too dear to lose, and a plant is usually at rest before them.
         measurements, inputs, averages = self.used
-        whole = age >= max(1, min(step, max(measurements, inputs) + 2 * averages))
+        least = max(1, min(step, max(measurements, inputs) + 2 * averages))
+        if mask is None and self.seen is None and len(age) and age.min().item() >= least:
+            return None
+        whole = age >= least
         if self.seen is not None:  # and so would a guess among its measurements
             whole &= self.seen > measurements
         if mask is not None:

@@ -3,7 +3,9 @@
 import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ._account import Account, Bill
 from ._reference import ReferenceModel
@@ -37,20 +39,23 @@ class Action(NamedTuple):
 
 
 class Meter:
-    """It has no state of its own, and switches no one: it reports whom to stop."""
+    """It has no state to save, and switches no one: it reports whom to stop."""
 
     def __init__(
         self, supervisor: Supervisor, account: Account, law: Law, reference: ReferenceModel
     ) -> None:
         self._supervisor, self._account = supervisor, account
         self._law, self._reference = law, reference
+        self._read: tuple[Tensor, Tensor, Tensor] | None = (
+            None  # the last preview, as `_of` read it
+        )
 
     def new_demand(
         self, x: Tensor, preview: Tensor | None, fresh: Tensor | None
     ) -> tuple[Tensor, int] | None:
         """(H,) who meets a larger jump than K0 has taken, and the steps until it has arrived."""
         account, supervisor = self._account, self._supervisor
-        if (jump := account.jump(x, _ahead(preview), fresh)) is None:
+        if (jump := account.jump(x, self._of(preview)[0], fresh)) is None:
             return None
         vouched, novel = self._vouched(fresh), account.is_novel(jump) & supervisor.charged
         if (lifted := vouched & (novel if fresh is None else novel | fresh)).any():
@@ -66,25 +71,28 @@ class Meter:
         return learned & self._account.validated & (fresh is not None and fresh)
 
     def share(self, departure: Tensor, cusum: Tensor) -> Tensor | None:
-        """As `TrustRegion.share`, for steps that begin at the `cusum` (H, T).
+        """As `TrustRegion.share`, for steps that begin at the `cusum` (..., H).
 
         The wide region of a validated law closes as it uses up its stake. So it loses ever more
         slowly, and K0 has mostly taken over by the time of a stop.
         """
-        if (cushion := self._account.cushion(cusum)) is not None:
-            bold = self._supervisor.policy.learned & self._account.validated
-            departure = departure / cushion.where(bold[:, None], 1)[..., None]
-        return self._supervisor.region.share(departure)
+        account, region = self._account, self._supervisor.region
+        # Most steps would lie within even if every region closed, and all the way.
+        used = (cusum / account.threshold).relu_().unsqueeze(-1)
+        if (departure.addcmul(used, region.radius) <= region.radius).all():
+            return None
+        bold = self._supervisor.policy.learned & account.validated
+        return region.share(departure / account.cushion(cusum).where(bold, 1).unsqueeze(-1))
 
-    def restrict(self, action: Action) -> Action:
-        """With its input within the trust region."""
-        share = self.share(action.departure.unsqueeze(1), self._account.cusum.unsqueeze(1))
-        if share is None:
-            return action
-        share = share if action.limited is None else share.where(~action.limited[:, None], 1)
-        cut = (share[:, 0] < 1) & self._supervisor.policy.learned
-        u = action.u.where(share == 1, action.backup.lerp(action.u, share))
-        return action._replace(u=u, cut=cut)
+    def restrict(
+        self, u: Tensor, backup: Tensor, departure: Tensor
+    ) -> tuple[Tensor, Tensor | None]:
+        """`u` within the trust region, and (H,) whose law that held back, unless it held none."""
+        if (share := self.share(departure, self._account.cusum)) is None:
+            return u, None
+        share = share if (limited := self._law.limited) is None else share.where(~limited, 1)
+        cut, share = (share < 1) & self._supervisor.policy.learned, share.unsqueeze(1)
+        return u.where(share == 1, backup.lerp(u, share)), cut
 
     def observe(
         self,
@@ -95,64 +103,69 @@ class Meter:
         mask: Tensor | None,
         wild: Tensor | None,
     ) -> tuple[Tensor | None, Tensor | None]:
-        """Charge one step. Returns the overruns (H, 2), and (H,) whose trial the actuator cut."""
+        """Charge one step. Returns the overruns (2, H), and (H,) whose trial the actuator cut."""
         account, supervisor, changed = self._account, self._supervisor, None
-        charged = both(mask, None if action.limited is None else ~action.limited)
-        bill = self.bill(row, action.preview, fresh, mask, charged)
-        overruns = account.overruns(bill)
-        self.charge(bill, charged, wild, action.departure[:, None], action.backup[:, None])
+        charged = mask if action.limited is None else both(mask, ~action.limited)
+        ahead, origin = self._of(action.preview)
+        self.begin(row, ahead, fresh, mask)
+        if origin is not None:
+            row = row - origin if mask is None else (row - origin) * mask[:, None, None]
+        overruns = account.overruns(bill := account.bill(row, charged))
+        wild = None if wild is None else wild[:, 0]
+        self.charge(bill, u, charged, wild, action.departure, action.backup)
         if action.cut is not None:
             # K0 knows the plant's sign, which a model of quiet rows can have wrong.
-            push = (action.u - action.backup)[:, None] @ account.setup.R
-            agrees = (push[:, 0] * action.backup).sum(1) >= 0
+            push = (action.u - action.backup).unsqueeze(1).bmm(account.setup.R).squeeze(1)
+            agrees = (push * action.backup).sum(1) >= 0
             trusted = action.cut & account.validated & account.calm & agrees
             pace = trusted * 0.5**supervisor.failures
             supervisor.region.widen(pace, action.departure)
         if not action.u.equal(u):
             gap = (action.u - u).abs_() if mask is None else (action.u - u).abs_() * mask[:, None]
             changed = supervisor.region.missed(gap, supervisor.quiet) & supervisor.on_trial
-        return None if overruns is None else overruns[:, 0], changed
+        return overruns, changed
 
-    def bill(
-        self,
-        rows: Tensor,
-        preview: Tensor | None,
-        fresh: Tensor | None,
-        mask: Tensor | None,
-        charged: Tensor | None,
-    ) -> Bill:
-        """For the next rows, once the account has any jump that they begin with."""
-        account, dx, ahead = self._account, self._account.reference.shape[1], _ahead(preview)
-        if (jump := account.jump(rows[:, 0, :dx], ahead, fresh)) is not None:
+    def begin(
+        self, rows: Tensor, reference: Tensor | None, fresh: Tensor | None, mask: Tensor | None
+    ) -> None:
+        """Tell the account of any jump that the next `rows` begin with."""
+        account = self._account
+        if fresh is None and account.rests_at(reference):
+            return
+        x = rows[:, 0, : account.reference.shape[1]]
+        if (jump := account.jump(x, reference, fresh)) is not None:
             jump = jump if mask is None else jump * mask[:, None]
             gap = account.setup.layout.at_rest(jump, 0 * self._supervisor.policy.offset)
             promised = 2 * self._reference.cost_to_go(gap) * self._vouched(fresh)
             account.add_jump(jump, promised)
-        account.follow(ahead, mask)
-        if preview is not None:
-            rows = rows.clone()
-            rows[:, 0, :dx].sub_(preview[:, 0])
-            rows[:, 0, -dx:].sub_(preview[:, min(1, preview.shape[1] - 1)])
-            rows = rows if mask is None else rows * mask[:, None, None]
-        return account.bill(rows, charged)
+        account.follow(reference, mask)
 
     def charge(
         self,
         bill: Bill,
+        u: Tensor,
         charged: Tensor | None,
         wild: Tensor | None,
         departure: Tensor,
         backup: Tensor,
     ) -> None:
+        """For a step, or for a block with the steps first."""
         measuring, quiet = self._supervisor.measuring, self._supervisor.quiet
         measuring = None if measuring is None else both(measuring, charged)
-        self._account.charge(bill, charged, measuring, wild)
+        self._account.charge(bill, u, charged, measuring, wild)
         quiet = None if quiet is None else both(quiet, charged)
         self._supervisor.region.observe(departure, backup, quiet)
 
-
-def _ahead(preview: Tensor | None) -> Tensor | None:
-    return None if preview is None else preview[:, min(_LOOKAHEAD, preview.shape[1]) - 1]
+    def _of(self, preview: Tensor | None) -> tuple[Tensor | None, Tensor | None]:
+        """(H, dx) the reference that the account follows, and (H, 1, ·) a row with no error."""
+        if preview is None:
+            return None, None
+        if self._read is None or self._read[0] is not preview:
+            setup, steps = self._account.setup, preview.shape[1]
+            between = setup.state_size + setup.R.shape[1] - preview.shape[2]
+            origin = torch.cat([pad(preview[:, 0], (0, between)), preview[:, min(1, steps - 1)]], 1)
+            self._read = preview, preview[:, min(_LOOKAHEAD, steps) - 1], origin.unsqueeze(1)
+        return self._read[1:]
 
 
 def both(flags: Tensor | None, others: Tensor | None) -> Tensor | None:

@@ -93,7 +93,7 @@ class Setup:
         Q = nn.functional.pad(self.Q, (0, past, 0, past))
         return Q if self.move_cost is None else Q + self.layout.move_cost(self.move_cost, size)
 
-    @property
+    @cached_property
     def state_size(self) -> int:
         """The length of a law's longest state; dx without memory, moves or disturbances."""
         return self.layout.size

@@ -64,6 +64,11 @@ class Policy(Part):
         """Those of the agents flagged in (H,) that have no learned law play none."""
         self.K[agents & ~self.learned] = 0
 
+    def input(self, state: Tensor, normals: Tensor) -> Tensor:
+        """(H, du) for the `state` (H, size) and standard `normals` (H, du, 1)."""
+        u = self.offset.unsqueeze(2).baddbmm(self.exploration, normals)
+        return u.baddbmm_(self.K, state.unsqueeze(2)).squeeze(2)
+
     def open_loop(self, normals: Tensor) -> Tensor:
         """(H, T, du): the part of the input that does not depend on the state."""
         if normals.shape[2] == 1:

@@ -1,5 +1,7 @@
 """Turn a reference into the states and inputs that follow it, under the model in use."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -7,11 +9,24 @@ from torch.nn.functional import pad
 from .._base._linalg import eye_like
 from ..data._window import Window
 from ..solve._tracking import Tracking
-from ._disturbance import DisturbanceEstimator
+from ._disturbance import Belief, DisturbanceEstimator
 from ._parts import Aim, Design, Part, Saved, Setup
 from .laws._law import Course
 
 _CAUTION = 10  # times the expected cost of the error in B, which the reference model's inputs pay
+
+
+class _Targets(NamedTuple):
+    """The state and input of rest are `[point; load] @ both`, while those `learned` play a law.
+
+    `base` (H, 1, size + du) is the part for the `point` and the model's own drift.
+    """
+
+    learned: Tensor
+    both: Tensor
+    of_load: Tensor
+    point: Tensor
+    base: Tensor
 
 
 class ReferenceModel(Part):
@@ -65,8 +80,9 @@ class ReferenceModel(Part):
         self._derived: tuple[Tracking, Tensor, Tensor] | None = None
         inputs = self.setup.state_size + torch.arange(self.setup.R.shape[1]).to(self.entries)
         self._places = torch.cat([self.entries, inputs])  # of the model's columns in a row
-        self._load: tuple[Tensor, Tensor] | None = None  # white, and in the plant's units
-        self._targets: tuple[Tensor, Tensor] | None = None  # who plays a law, and their map
+        self._load: tuple[Belief, Tensor] | None = None  # and its mean in the plant's units
+        self._targets: _Targets | None = None
+        self._no_lag = torch.zeros_like(self.lag)
 
     def adopt(self, design: Design, noise: Tensor, smoothing: Tensor | None) -> None:
         """Use the model of those of the design's agents that are ok, with `noise` (h, dx, dx)."""
@@ -90,7 +106,9 @@ class ReferenceModel(Part):
             self.free = not self.free
             self.forget()
         given = self._given(reference)
-        if given.shape[1] == 1 or not learned.any():
+        if given.shape[1] == 1:
+            return self._hold(given, learned)
+        if not learned.any():
             return self._hold(given[:, :1], learned)
         (states, inputs, _), lag = self._course(given, fresh, learned, 1)
         self._next = lag * learned[:, None], given[:, 1].where(learned[:, None], torch.nan)
@@ -106,19 +124,23 @@ class ReferenceModel(Part):
         return torch.cat([_held(reference, steps), _held(self.forecast, steps)], 2)
 
     def _hold(self, point: Tensor, learned: Tensor) -> Aim:
-        self._next = torch.zeros_like(self.lag), point[:, 0]
-        both, size = self._rest(point, learned), self.setup.state_size
-        return Aim(state := both[:, :size], state, both[:, size:])
-
-    def _rest(self, point: Tensor, learned: Tensor) -> Tensor:
-        """(H, size + du) for a set `point` (H, 1, dx + nd). Linear in that and the disturbance."""
-        load = (self.model[2] + self.present_load())[:, None]
-        if self._targets is None or not self._targets[0].equal(learned):
-            sizes = [point.shape[2], load.shape[2]]
+        """For a set `point` (H, 1, dx + nd). The aim is linear in that and the disturbance."""
+        self._next, targets = (self._no_lag, point.squeeze(1)), self._targets
+        if targets is None or not targets.learned.equal(learned):
+            sizes = [point.shape[2], self.model[2].shape[1]]
             units = torch.eye(sum(sizes)).to(point).expand(len(point), -1, -1).split(sizes, 2)
             maps = self._widened(*self._derive()[0].rest(*units), units[0], learned)
-            self._targets = learned.clone(), torch.cat(maps, 2)
-        return torch.cat([point, load], 2).bmm(self._targets[1])[:, 0]
+            targets = self._aimed(learned.clone(), torch.cat(maps, 2), point)
+        elif not targets.point.equal(point):
+            targets = self._aimed(targets.learned, targets.both, point)
+        both = targets.base.baddbmm(self._estimated()[1], targets.of_load).squeeze(1)
+        state, u = both.split_with_sizes((self.setup.state_size, self.setup.R.shape[1]), 1)
+        return Aim(state, state, u)
+
+    def _aimed(self, learned: Tensor, both: Tensor, point: Tensor) -> _Targets:
+        base = torch.cat([point, self.model[2].unsqueeze(1)], 2).bmm(both)
+        self._targets = _Targets(learned, both, both[:, point.shape[2] :], point, base)
+        return self._targets
 
     def _widened(
         self, states: Tensor, inputs: Tensor, given: Tensor, learned: Tensor
@@ -139,13 +161,13 @@ class ReferenceModel(Part):
 
     def present_load(self) -> Tensor:
         """(H, dx) what the model is expected to miss in the next step."""
-        return self._estimated()[1]
+        return self._estimated()[1].squeeze(1)
 
-    def _estimated(self) -> tuple[Tensor, Tensor]:
+    def _estimated(self) -> tuple[Belief, Tensor]:
         if self._load is None:
             _, reader, factor = self._derive()
-            white = self.disturbance.estimate(reader)
-            self._load = white, factor.bmm(white[..., None])[..., 0]
+            belief = self.disturbance.estimate(reader)
+            self._load = belief, belief.mean.bmm(factor)
         return self._load
 
     def course(
@@ -158,16 +180,19 @@ class ReferenceModel(Part):
         gap = gap[:, None, self.entries]
         return ((gap @ self.model[4]) * gap).sum((1, 2)).nan_to_num(0.0)
 
-    def observe(self, row: Tensor, mask: Tensor | None) -> Tensor | None:
-        """Move on by the step `row` (H, 1, size + du + dx). Returns whose disturbance jumped."""
+    def observe(self, row: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """Move on by the step `row` (H, 1, size + du + dx).
+
+        Returns (H, 1, dx) the disturbance that was expected in it, and whose disturbance jumped.
+        """
         if self._next is None:
             self.expected = torch.full_like(self.expected, torch.nan)
         else:
             (self.lag, self.expected), self._next = self._next, None
-        counted = self.known if mask is None else self.known & mask[:, 0]
-        white, self._load = self._estimated()[0], None
-        row, reader = pad(row, (0, 1), value=1.0), self._derive()[1]
-        return self.disturbance.observe(row, reader, white, counted, self.doubt, self._places)
+        counted = self.known if mask is None else self.known & mask.squeeze(1)
+        (belief, expected), self._load = self._estimated(), None
+        given = pad(row, (0, 1), value=1.0), self._derive()[1], belief, counted
+        return expected, self.disturbance.observe(*given, self.doubt, self._places)
 
     def _course(
         self, reference: Tensor, fresh: Tensor | None, learned: Tensor, steps: int
@@ -201,11 +226,12 @@ class ReferenceModel(Part):
             weights = A.new_zeros(len(A), dx, self.setup.state_size)
             weights = weights.index_copy(2, self.entries, A[:, :dx])
             error = [-weights, -B[:, :dx], eye_like(noise).expand_as(noise), -drift[..., None]]
-            reader = torch.linalg.solve_triangular(factor, torch.cat(error, 2), upper=False).mT
+            reader = torch.linalg.solve_triangular(factor, torch.cat(error, 2), upper=False)
+            reader = reader.mT.contiguous()
             size = (P[:, :dx, :dx] * noise).sum((1, 2), keepdim=True)
             risk = (_CAUTION * size * self.doubt[:, ds:, ds:]).nan_to_num(0.0, 0.0, 0.0)
             given = dx, risk, self.setup.disturbances, self.free
-            self._derived = Tracking(A, B, Q, self.setup.R, K, P, *given), reader, factor
+            self._derived = Tracking(A, B, Q, self.setup.R, K, P, *given), reader, factor.mT
         return self._derived
 
 

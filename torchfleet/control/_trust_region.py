@@ -38,21 +38,24 @@ class TrustRegion(Part):
         self.radius = self.earned.maximum(self.granted)
 
     def share(self, departure: Tensor) -> Tensor | None:
-        """(H, T) how much of each `departure` (H, T, du), a size, lies within; None if all do."""
-        radius = self.radius[:, None]
-        if not (departure > radius).any():
+        """(..., H) how much of each `departure` (..., H, du), a size, lies within; None if all."""
+        if not (departure > self.radius).any():
             return None
-        return (radius / departure).nan_to_num(1.0).amin(2).clamp(max=1)
+        return (self.radius / departure).nan_to_num_(1.0).amin(-1).clamp_(max=1)
 
     def observe(self, departure: Tensor, backup: Tensor, measuring: Tensor | None) -> None:
-        """Note the sizes asked for and K0's inputs, both (H, T, du)."""
-        self.wanted = self.wanted.maximum(departure.amax(1))
+        """Note the sizes asked for and K0's inputs: (H, du) of a step, or (T, H, du) of a block."""
+        block = departure.ndim > 2
+        self.wanted = self.wanted.maximum(departure.amax(0) if block else departure)
         if measuring is not None:
-            count, mean, squares = self.inputs.unbind(2)
-            gap = (backup - mean[:, None]) * measuring[:, None, None]
-            count = count + backup.shape[1] * measuring[:, None]
-            shift = gap.sum(1) / count.clamp(min=1)
-            squares = squares + gap.square().sum(1) - count * shift.square()
+            (count, mean, squares), steps = self.inputs.unbind(2), measuring.unsqueeze(1).to(backup)
+            gap = (backup - mean).mul_(steps)
+            square = gap * gap
+            if block:
+                gap, square, steps = gap.sum(0), square.sum(0), steps * len(backup)
+            count = count + steps
+            shift = gap / count.clamp(min=1)
+            squares = squares + (square - gap * shift)  # if fused, one step would show a spread
             self.inputs = torch.stack([count, mean + shift, squares], 2)
 
     def missed(self, gap: Tensor, measuring: Tensor | None) -> Tensor:

@@ -89,7 +89,7 @@ class RolloutPlanner(Planner):
 
     def drift(self, course: Course) -> Tensor:
         """(H, N, ds) what the linear model adds at each step, with all disturbances."""
-        load = self._load.estimate(self.model["reader"])[:, None] @ self.model["factor"].mT
+        load = self._load.estimate(self.model["reader"]).mean @ self.model["factor"].mT
         ds, forecast = len(self.entries), self.setup.layout.disturbance(course.states[:, 1:])
         steady = self.model["drift"][:, None] + pad(load, (0, ds - self.dx))
         return steady + pad(forecast, (ds - forecast.shape[2], 0))

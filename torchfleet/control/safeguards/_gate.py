@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 from ..._base._checks import real_number, whole_number
 from ..._base._linalg import diagonal, eye_like, psd_root
@@ -166,7 +167,7 @@ class StabilityGate(Safeguard):
 
     def _look(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
         """`_causes` for all agents, but zero for those far from an alarm. None if all is quiet."""
-        sizes = self._sizes(rows)[1]
+        sizes = self._sizes(rows, None)[1]
         if not sizes.numel() or (sizes.max().item() <= 1 and not self.streak.any()):
             return None
         agents = (~(sizes.amax((1, 2)) <= 1) | (self.streak > 0)).nonzero()[:, 0]
@@ -175,27 +176,27 @@ class StabilityGate(Safeguard):
         error[agents], escaping[agents], leverage[agents] = self._causes(rows, agents)
         return error, escaping, leverage
 
-    def _sizes(self, rows: Tensor, agents: Tensor | slice = slice(None)) -> tuple[Tensor, Tensor]:
-        """The rows as `probe` reads them, and (H, T, 2) the norms of its two parts."""
-        rows, probe, features, dx = rows[agents], self.probe[agents], self.setup.features, self._dx
+    def _sizes(self, rows: Tensor, agents: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The rows as `probe` reads them, and (h, T, 2) the norms of its two parts."""
+        probe, centre, features, dx = self.probe, self.centre, self.setup.features, self._dx
+        aim, size = self._aim and self._aim.state, self._size
+        if agents is not None:
+            rows, probe, centre = rows[agents], probe[agents], centre[agents]
+            aim = None if aim is None else aim[agents]
         if features is not None:
             z = unchecked_psi(features, rows[..., :dx], rows[..., dx:-dx])
-            rows = torch.cat([rows[..., : self._size], z, rows[..., -dx:]], 2)
-        if self._centred:
-            read = torch.baddbmm(self._centre(agents, "state"), rows, probe)
-        else:
-            read = rows.bmm(probe)
-        if self._size == dx:
-            return rows, torch.linalg.vector_norm(read.view(*read.shape[:2], 2, dx), dim=3)
-        return rows, torch.stack([read[..., :dx].norm(dim=2), read[..., dx:].norm(dim=2)], 2)
-
-    def _centre(self, agents: Tensor | slice, when: str) -> Tensor:
-        """`centre`, but with the state measured from where a reference wants it."""
-        if self._aim is None:
-            return self.centre[agents]
-        wanted = getattr(self._aim, when)[agents, None]
-        wanted = wanted.bmm(self.probe[agents, : self._size, self._dx :])
-        return torch.cat([self.centre[agents, :, : self._dx], -wanted], 2)
+            rows = torch.cat([rows[..., :size], z, rows[..., -dx:]], 2)
+        if aim is None:
+            read = centre.baddbmm(rows, probe) if self._centred else rows.bmm(probe)
+            if size == dx:
+                return rows, vector_norm(read.view(*read.shape[:2], 2, dx), dim=3)
+            parts = read.split_with_sizes((dx, size), 2)
+        else:  # the state is measured from where a reference wants it
+            of_error, of_state = probe.split_with_sizes((dx, size), 2)
+            gap = rows.narrow(2, 0, size) - aim.unsqueeze(1)
+            error = centre.narrow(2, 0, dx).baddbmm(rows, of_error)
+            parts = error, gap.bmm(of_state.narrow(1, 0, size))
+        return rows, torch.stack([vector_norm(part, dim=2) for part in parts], 2)
 
     def _causes(self, rows: Tensor, agents: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """(h, T) each: the squared error over a rare one; whether the state is far and growing;
@@ -207,7 +208,10 @@ class StabilityGate(Safeguard):
         z = rows[..., -(n + dx) : -dx]
         leverage = ((z @ self.doubt[agents]) * z).sum(2)
         after = torch.cat([x_next, self.setup.layout.past(state, u)], 2)
-        after = after @ self.probe[agents, :size, dx:] + self._centre(agents, "following")[..., dx:]
+        if self._aim is None:
+            after = self.centre[agents, :, dx:].baddbmm(after, self.probe[agents, :size, dx:])
+        else:
+            after = (after - self._aim.following[agents, None]).bmm(self.probe[agents, :size, dx:])
         growing = after.norm(dim=2) > sizes[..., 1] + self.margin[agents, None]
         return sizes[..., 0].square() / (1 + leverage), (sizes[..., 1] > 1) & growing, leverage
 
