@@ -4,10 +4,12 @@ import math
 import tempfile
 import time
 import warnings
+from itertools import product
 from typing import Any
 
 import numpy as np
 import torch
+from scipy.linalg import fractional_matrix_power
 from torch import Tensor
 
 from torchfleet import AdaptiveLQG, AdaptiveLQR, AdaptiveMPC, LinearFleet, fleets, simulate, studies
@@ -68,6 +70,15 @@ def starts() -> str:
     return table(["K0", "Median", "Mean"], rows)
 
 
+def paid(fleet: LinearFleet, controller: Any, steps: int, seed: int = 0) -> Tensor:
+    """The fleet's cost over the whole run, and over its last quarter."""
+    simulation = Simulation(fleet, controller, steps, seed, times=[3 * steps // 4, steps])
+    while not simulation.done:
+        simulation.advance()
+    early, whole = simulation.run().cost.sum(0)
+    return torch.stack([whole, whole - early])
+
+
 @section(headline=True)
 def hardware() -> tuple[str, str]:
     steps, rows = size(3000, 12), []
@@ -75,11 +86,7 @@ def hardware() -> tuple[str, str]:
         fleet, costs = getattr(fleets, name)(size(25, 2)), []
         learner = AdaptiveLQG(fleet.K0, fleet.Q, fleet.R, solver="doubling")
         for controller in (learner, maker("K0", steps)(fleet, 0), fleet.lqg()):
-            simulation = Simulation(fleet, controller, steps, 0, times=[3 * steps // 4, steps])
-            while not simulation.done:
-                simulation.advance()
-            early, whole = simulation.run().cost.sum(0)
-            costs.append((whole, whole - early))
+            costs.append(paid(fleet, controller, steps))
         (ours, late), (timid, _), (best, best_late) = costs
         rows.append([f"`{name}`", timid / best, ours / best, late / best_late])
 
@@ -89,6 +96,30 @@ def hardware() -> tuple[str, str]:
 
     headline = f"{span(2)} times the cost of LQG told everything; K0 pays {span(1)} times"
     return table(["Fleet", "K0", "`AdaptiveLQG`", "Its last quarter"], rows), headline
+
+
+def resampled(fleet: LinearFleet, share: float) -> LinearFleet:
+    """With a period of that `share` of its own, and noise of the same intensity."""
+    n, du = fleet.B.shape[1:]
+    held = torch.eye(n + du).double().repeat(len(fleet), 1, 1)
+    held[:, :n] = torch.cat([fleet.A, fleet.B], 2)
+    both = np.array([fractional_matrix_power(each, share).real[:n] for each in held.numpy()])
+    given = both[..., :n], both[..., n:], fleet.Q, fleet.R, fleet.noise_std * share**0.5, fleet.K0
+    return LinearFleet(*given, noise_correlation=fleet.noise_correlation)
+
+
+@section()
+def sampling() -> str:
+    rows = []
+    for kind, hertz in product((AdaptiveLQR, AdaptiveLQG), (50, 500)):
+        ratios, steps = [], size(12 * hertz, 8)
+        for seed in range(size(3, 1)):
+            fleet = resampled(fleets.pendulums(size(10, 2), seed, effects=()), 100 / hertz)
+            ours = kind(fleet.K0, fleet.Q, fleet.R, seed=seed, solver="doubling")
+            ratios.append(paid(fleet, ours, steps, seed) / paid(fleet, fleet.lqg(), steps, seed))
+        whole, late = torch.stack(ratios).T
+        rows.append([f"`{kind.__name__}`", hertz, whole.mean(), late.mean(), late.max()])
+    return table(["Controller", "Hz", "Whole run", "Last quarter", "Its worst seed"], rows)
 
 
 class Clocked:
@@ -153,6 +184,25 @@ def planning() -> str:
         result = f"{upright.sum()} of 8 end upright"
         rows.append([f"Swing-up, episode {episode}", result, 1e3 * np.median(watched.seconds)])
     return timed(table(["Task", "Result", "Median step, ms"], rows))
+
+
+@section()
+def step() -> str:
+    rows, fleet, here = [], carts(size(25, 2)), [0.5, 0.0]
+    cases = [
+        ("`AdaptiveLQR`", AdaptiveLQR, {}, None),
+        ("With a set point", AdaptiveLQR, {}, here),
+        ("`AdaptiveLQG(memory=4)`", AdaptiveLQG, {"memory": 4}, None),
+        ("With a set point", AdaptiveLQG, {"memory": 4}, here),
+    ]
+    timers = [Clocked(kind(fleet.K0, fleet.Q, fleet.R, **more)) for _, kind, more, _ in cases]
+    for seed in range(size(20, 1)):  # in turns, so that all meet the same load on the machine
+        for timer, (*_, reference) in zip(timers, cases, strict=True):
+            fleet.x0 = timer.seen[-1] if timer.seen else 0 * fleet.x0
+            simulate(fleet, timer, size(100, 3), seed, reference=reference)
+    for timer, (name, *_) in zip(timers, cases, strict=True):
+        rows.append([name, 1e3 * np.median(timer.seconds)])
+    return timed(table(["Controller", "Median step, ms"], rows))
 
 
 @section()

@@ -1,5 +1,7 @@
 """Set points, previews and loads."""
 
+from unittest.mock import Mock
+
 import pytest
 import torch
 from plants import carts, drive, made
@@ -19,6 +21,20 @@ def test_a_set_point_is_held_without_error_under_a_load(kind, options):
     controller = made(kind, CARTS, **options)
     x = drive(CARTS, controller, 800, reference=lambda t: HERE, force=lambda t: -2.0)
     assert (x[:, 350:, 0].mean(1) - 5).abs().max() < 0.02  # without integral action, 0.2
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_vague_model_s_own_error_is_not_taken_for_a_new_load(seed, monkeypatch):
+    fleet = fleets.cartpole(5, seed)
+    controller, here = made(AdaptiveLQG, fleet, seed=seed), torch.zeros(4)
+    monkeypatch.setattr(
+        controller.learner, "new_load", told := Mock(wraps=controller.learner.new_load)
+    )
+    x = drive(fleet, controller, 150, reference=lambda t: here, seed=seed)[:, -1]
+    assert sum(len(call.args[0]) for call in told.call_args_list) < 0.05 * 5 * 150
+    told.reset_mock()
+    drive(fleet, controller, 3, x, lambda t: here, force=lambda t: 30.0)
+    assert len(torch.cat([call.args[0] for call in told.call_args_list]).unique()) == 5
 
 
 def test_K0_takes_the_first_set_point_of_a_new_size_and_the_law_the_others():

@@ -13,7 +13,7 @@ from torchfleet import AdaptiveLQG, simulate
 from torchfleet.control import StabilityGate
 from torchfleet.control.laws._cautious import cautious_lqr
 from torchfleet.data._window import Window
-from torchfleet.model.bayes._arx import fit_fleet, infer_agents, regressor
+from torchfleet.model.bayes._arx import _whitened, fit_fleet, infer_agents, regressor
 from torchfleet.sim import Hardware
 from torchfleet.solve._affine import cheapest_offset
 from torchfleet.studies.population._case import draw_case
@@ -149,6 +149,18 @@ def test_agents_whose_readings_never_change_leave_the_fleet_a_noise():
     common = fit_fleet(gram, count, regressor(Window(1, 1), 1, 1, 4), None)
     assert common.noise > 1e-6 and (common.spread > 0).all()
     assert infer_agents(common, gram, count).weights.isfinite().all()
+
+
+def test_sums_that_round_off_left_indefinite_are_mended():
+    rows = np.random.default_rng(0).normal(size=(4, 280, 5))
+    rows[..., 2] = 3 * rows[..., 1]  # as on K0 alone
+    gram, count = torch.tensor(rows.swapaxes(1, 2) @ rows), torch.full((4,), 280.0).double()
+    common = fit_fleet(gram, count, regressor(Window(1, 1), 1, 1, 4), None)
+    exact = _whitened(gram, common)
+    gram[0, 2, 2] *= 1 - 1e-8  # as after centring on a far mean
+    sums = _whitened(gram, common)
+    assert np.linalg.eigvalsh(sums).min() > -1e-10
+    torch.testing.assert_close(sums, exact, atol=0.1, rtol=0)
 
 
 def test_fewer_rows_than_weights_leave_every_scale_finite():

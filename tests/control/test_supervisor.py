@@ -321,6 +321,30 @@ def test_a_losing_law_s_region_closes_before_it_is_stopped():
     assert learned.any()
 
 
+def test_credit_lapses_once_its_transient_is_over():
+    controller = made(AdaptiveLQR, CARTS)
+    x = drive(CARTS, controller, 200)[:, -1]
+    account = controller._account
+    account.credit, account.cusum = 1e4 * account.rate, -1e4 * account.rate
+    drive(CARTS, controller, 45, x, seed=1)  # with a review, and by which most would not have faded
+    assert (account.cusum > -100 * account.rate).all()
+
+
+@pytest.mark.parametrize("make", [AdaptiveLQR, AdaptiveLQG])
+def test_exploration_does_not_answer_for_the_steps_that_measured_K0(make):
+    controller = made(make, CARTS)
+    drive(CARTS, controller, 20, reference=lambda t: torch.tensor([1.0, 0]))
+    assert not controller._supervisor.stopped.any()
+
+
+def test_a_low_record_from_rest_does_not_hold_a_sound_law_to_its_own_cost():
+    fleet = fleets.cartpole(40)
+    controller = made(AdaptiveLQR, fleet)
+    simulate(fleet, controller, 600)
+    best = (lqr(fleet.A, fleet.B, fleet.Q, fleet.R).P * fleet.noise).sum((1, 2))
+    assert (controller._account.rate > 1.3 * best).all()  # K0 pays 1.5 to 5 times the best
+
+
 def test_a_law_is_credited_with_the_cost_to_go_of_the_state_that_it_starts_from():
     controller = made(AdaptiveLQR, CARTS)
     x = drive(CARTS, controller, controller._epoch_end + 400)[:, -1]

@@ -226,7 +226,9 @@ class Account(Part):
         sums = torch.stack([self.spent, self.demanded, self.promised, self.highest]) * ~due
         self.spent, self.demanded, self.promised, self.highest = sums
         self.opened, self.inputs = self.opened.where(~due, self.clock), self.inputs * ~due[:, None]
-        self.credit = self.credit * self._decay**steps
+        # Credit that outlasted its transient would hide the next loss.
+        owed = self._span * self.level.maximum(self.multiple.clamp(min=1) * self.demand)
+        self.credit = (self.credit * self._decay**steps).minimum(owed).where(steps > 0, self.credit)
         if self._fading:  # so that steps are spared the work
             self.demand = self.demand.where(~due | (self.demand > 1e-9 * self.level), 0)
             self._fading = bool(self.demand.any())

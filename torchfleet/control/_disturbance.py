@@ -104,13 +104,25 @@ class DisturbanceEstimator(Part):
         if (now := self.scores.argmax(1, keepdim=True)).equal(likeliest):
             self.since = self.since + 1
             return None
-        held = before[1][..., 0].gather(1, likeliest)[:, 0]
-        jumped = counted & (self.counts[..., 0].gather(1, now)[:, 0] <= held) & (held > 0)
+        (rows, held), (sums, counts) = _guess(*before[:2], likeliest), _guess(*after[:2], now)
+        # One jump has several guesses, and a vague model's error drifts as the state does.
+        # An error that is far beyond the noise calls for a new constant, whatever its cause.
+        gap = sums / counts - rows / held
+        drift = _leverage(gap, doubt, places).mul_(reader.shape[2]).clamp_(max=_JUMP)
+        size = gap.bmm(reader).square_().sum(2, True)
+        clear = size > -2 * _LOG_HAZARD * (drift + counts.reciprocal())
+        jumped, held = counted & (clear & (counts <= held)).view(-1), held.view(-1)
         # Jumps that follow each other are no disturbance: something else has changed.
         alone = jumped & (held >= _SETTLED) & (self.since >= 2 * _SETTLED)
         glitch = jumped & (self.since == 0)
         self.since = torch.where(alone, 0, self.since + 1 + _SETTLED * glitch)
         return jumped if jumped.any() else None
+
+
+def _guess(sums: Tensor, counts: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
+    """(H, 1, k) and (H, 1, 1) of each agent's guess at `index` (H, 1)."""
+    index = index.unsqueeze(2)
+    return sums.gather(1, index.expand(-1, 1, sums.shape[2])), counts.gather(1, index)
 
 
 def _leverage(rows: Tensor, doubt: Tensor, places: Tensor) -> Tensor:

@@ -356,7 +356,7 @@ class Supervisor(Part):
         self.recovery = put(self.recovery, appraisal.recovery)
         self.departure = put(self.departure, appraisal.departure)
         # A model that is fitted to its own law's failure would excuse it.
-        losing = self.policy.learned & (account.level > account.baseline.rate)
+        losing = self.policy.learned & (account.level > account.worth)
         blamed = self.tried_law & (losing | (self.mode == Mode.RECOVERING))
         most = self.guessed.maximum(account.baseline.rate).where(blamed, math.inf)
         self.guessed = put(self.guessed, appraisal.rate).minimum(most)
@@ -365,7 +365,6 @@ class Supervisor(Part):
 
         ineffective = put(self.ineffective, appraisal.ineffective)
         self._close(account, (concerned & self.eligible) | (ineffective != self.ineffective), step)
-        account.open_trial(self.ineffective & ~ineffective & (self.mode == Mode.EXPLORING))
         self.ineffective = ineffective
         self.forget()
 
@@ -428,6 +427,8 @@ class Supervisor(Part):
         account.rate = rate.where(agents, account.rate)
         fresh = account.baseline.freshness(step).where(~account.validated, 1)
         account.multiple = (fresh * account.baseline.multiple).where(agents, account.multiple)
+        if self.measuring is not None:  # exploration answers only for the steps after those
+            account.open_trial(agents & exploring & self.measuring)
         return ratio
 
     def _apply(self, agents: Tensor) -> None:

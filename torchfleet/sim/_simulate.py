@@ -208,9 +208,9 @@ class Simulation:
         if n > dy:
             rows = torch.cat([whole[..., :dy], whole[..., n : dy - n]], 2)
         taken = controller._observe_block(rows)
-        if not taken:  # the first step is not a linear one
+        if not taken:  # the first step is not a linear one, so the next are unlikely to be
             self.block = 4
-            return self._step_by_step(1, None, None)
+            return self._step_by_step(min(steps, 16), None, None)
         # Steps after an alarm are thrown away, so keep blocks short while alarms are frequent.
         wanted = 2 * self.block if taken == planned else max(4, 2 * taken)
         self.block = min(self._longest, wanted)

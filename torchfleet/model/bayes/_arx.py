@@ -18,7 +18,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from ..._base._group import Group, fleet_sums
-from ..._base._linalg import diagonal, eye_like, symmetric, unit_diagonal
+from ..._base._linalg import diagonal, eye_like, psd_root, symmetric, unit_diagonal
 from ...data._window import Window
 from ._posterior import Posterior
 from ._whitening import robust_mean
@@ -274,7 +274,10 @@ def _whitened(gram: Tensor, common: Common) -> Tensor:
     sums = symmetric(change @ gram @ change.mT)
     # Round-off follows the raw columns, which may be far larger than what is left of them.
     diagonal(sums).add_(1e-14 * (change.square() @ diagonal(gram)[..., None])[..., 0])
-    return sums
+    # Sums about a far mean have lost more than that. A quiet agent would magnify a negative part.
+    broken = (torch.linalg.cholesky_ex(sums).info != 0) & sums.isfinite().all((1, 2))
+    root = psd_root(sums[broken])
+    return sums.index_put((broken,), root @ root.mT)
 
 
 def _scatter(sums: Tensor, weights: Tensor) -> Tensor:
