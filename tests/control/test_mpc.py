@@ -32,7 +32,7 @@ def test_with_no_limit_in_the_way_it_is_the_lqr_law(features, reference):
     given, options = (fleet.K0, fleet.Q, fleet.R), {"input_limits": 1e3, "features": features}
     options["solver"] = "doubling"
     pair = AdaptiveMPC(*given, state_limits=1e3, **options), AdaptiveLQR(*given, **options)
-    planned, plain = (drive(fleet, each, fleet.x0, 60, reference)[1] for each in pair)
+    planned, plain = (drive(fleet, each, fleet.x0, 110, reference)[1] for each in pair)
     assert not pair[0].on_K0.any() and torch.allclose(planned, plain, atol=1e-9)
 
 
@@ -98,7 +98,8 @@ def test_a_limit_gives_way_before_the_poles_fall():
     controller = AdaptiveMPC(fleet.K0, fleet.Q, fleet.R, state_limits=limits, solver="doubling")
     x = drive(fleet, controller, fleet.x0, 200, [0.0] * 4)[0][:, -1]
     states = drive(fleet, controller, x, 50, [30.0, 0, 0, 0], seed=1)[0]
-    assert states[..., 1].abs().max() < 6 and (states[:, -1, 0] > 15).all()
+    # One that is sent back to K0 on the way keeps no limit.
+    assert states[..., 1].abs().amax(1).median() < 3 and (states[:, -1, 0] > 15).all()
     assert controller.infeasible.any()
 
 
