@@ -179,7 +179,7 @@ class StabilityGate(Safeguard):
     def _sizes(self, rows: Tensor, agents: Tensor | None) -> tuple[Tensor, Tensor]:
         """The rows as `probe` reads them, and (h, T, 2) the norms of its two parts."""
         probe, centre, features, dx = self.probe, self.centre, self.setup.features, self._dx
-        aim, size = self._aim and self._aim.state, self._size
+        aim, size = None if self._aim is None else self._aim.state, self._size
         if agents is not None:
             rows, probe, centre = rows[agents], probe[agents], centre[agents]
             aim = None if aim is None else aim[agents]
