@@ -99,7 +99,8 @@ def test_a_limit_gives_way_before_the_poles_fall():
     x = drive(fleet, controller, fleet.x0, 200, [0.0] * 4)[0][:, -1]
     states = drive(fleet, controller, x, 50, [30.0, 0, 0, 0], seed=1)[0]
     # One that is sent back to K0 on the way keeps no limit.
-    assert states[..., 1].abs().amax(1).median() < 3 and (states[:, -1, 0] > 15).all()
+    stayed, speed = torch.tensor(controller.status().since < 200), states[..., 1].abs().amax(1)
+    assert speed[stayed].max() < 6 and speed.median() < 3 and (states[:, -1, 0] > 15).all()
     assert controller.infeasible.any()
 
 

@@ -11,6 +11,7 @@ from plants import Fixed, carts, drive, late, made
 from reference import Recorder
 from scipy.signal import lfilter
 
+from benchmarks.sections.closed_loop import paid, resampled
 from torchfleet import AdaptiveLQG, AdaptiveLQR, AdaptiveMPC, LinearFleet, fleets, lqr, simulate
 from torchfleet.control import BalancedSchedule, Safeguard, StabilityGate, _refit
 from torchfleet.control._account import Account
@@ -355,6 +356,43 @@ def test_a_law_is_credited_with_the_cost_to_go_of_the_state_that_it_starts_from(
     account = controller._account
     account.open_trial(recovery > 0, recovery)
     torch.testing.assert_close(account.cusum, -recovery)
+
+
+def test_credit_lasts_while_a_validated_law_has_that_much_to_pay():
+    controller = made(AdaptiveLQR, CARTS)
+    drive(CARTS, controller, 200)
+    account, one = controller._account, torch.ones(6).double()
+    account.close(one > 0, 2 * one.long(), one < 0, 0 * one, 200)
+    account.credit, rows = 50 * one, torch.zeros(6, 100, 5).double()
+    account.charge(account.bill_block(rows), rows[..., 2:3].transpose(0, 1), None, None, None)
+    account.close(one > 0, 2 * one.long(), one < 0, torch.tensor([0, 0, 20, 20, 80, 80]), 300)
+    assert account.credit.tolist() == [0, 0, 20, 20, 50, 50]
+
+
+def test_a_law_waits_for_a_state_that_its_trial_can_afford_to_clear(monkeypatch):
+    appraise, far = _refit.appraise, torch.tensor([1e9, 1e9, 1, 1, 1, 1])
+
+    def from_far(design, *others):
+        found = appraise(design, *others)
+        return found._replace(recovery=found.recovery * far[design.agents])
+
+    earlier = made(AdaptiveLQR, CARTS)
+    drive(CARTS, earlier, 200)
+    controller = made(AdaptiveLQR, CARTS, prior=earlier.model)  # validated from the start
+    monkeypatch.setattr(_refit, "appraise", from_far)
+    x = drive(CARTS, controller, 100, seed=1)[:, -1]
+    assert controller.on_K0.tolist() == [True] * 2 + [False] * 4
+    assert list(controller.status().reason[:2]) == ["over_budget"] * 2
+    monkeypatch.undo()
+    drive(CARTS, controller, 100, x, seed=2)
+    assert not controller.on_K0.any()
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_fleet_that_is_sampled_fast_ends_near_its_optimum():
+    fleet = resampled(fleets.pendulums(30, effects=()), 0.2)  # 500 Hz, for 12 s
+    late = [paid(fleet, each, 6000)[1] for each in (made(AdaptiveLQR, fleet), fleet.lqg())]
+    assert late[0] < 1.15 * late[1]
 
 
 def test_a_model_excuses_the_effort_of_the_mean_input_and_not_of_its_swings():

@@ -203,10 +203,13 @@ class Account(Part):
 
     # Periods and trials
 
-    def close(self, due: Tensor, payer: Tensor, exploring: Tensor, now: int) -> Tensor:
+    def close(
+        self, due: Tensor, payer: Tensor, exploring: Tensor, recovery: Tensor, now: int
+    ) -> Tensor:
         """End the period of those `due` (H,), at the cost of `payer` (H,), a row of the ledger.
 
-        Returns (H,) its cost over the baseline's.
+        `recovery` (H,) is the cost-to-go of a validated law that is playing, or zero.
+        Returns (H,) the period's cost over the baseline's.
         """
         period = self.spent, self.clock - self.opened, self.demanded, self.promised
         cost, steps, demand, promised = torch.stack(period) * due
@@ -226,9 +229,10 @@ class Account(Part):
         sums = torch.stack([self.spent, self.demanded, self.promised, self.highest]) * ~due
         self.spent, self.demanded, self.promised, self.highest = sums
         self.opened, self.inputs = self.opened.where(~due, self.clock), self.inputs * ~due[:, None]
-        # Credit that outlasted its transient would hide the next loss.
+        # Credit that outlasted its transient would hide the next loss. A model knows when that is.
         owed = self._span * self.level.maximum(self.multiple.clamp(min=1) * self.demand)
-        self.credit = (self.credit * self._decay**steps).minimum(owed).where(steps > 0, self.credit)
+        owed = (self.credit * self._decay**steps).minimum(owed).maximum(recovery)
+        self.credit = self.credit.minimum(owed).where(steps > 0, self.credit)
         if self._fading:  # so that steps are spared the work
             self.demand = self.demand.where(~due | (self.demand > 1e-9 * self.level), 0)
             self._fading = bool(self.demand.any())
@@ -238,13 +242,22 @@ class Account(Part):
         """It is not blamed for a jump that is still fading, nor for the state that it starts from,
         if a model has promised to clear that at the cost `recovery` (H,).
         """
-        most = self.setup.thresholds.advance * self.rate.maximum(self.level)
         credit = self._span * (self.multiple * self.demand).minimum(self.level)
-        credit = credit + most.clamp(max=recovery)
+        credit = credit + self._most_credit().clamp(max=recovery)
         self.credit, self.cusum = (
             credit.where(agents, self.credit),
             self.cusum.where(~agents, -credit),
         )
+
+    def covers(self, recovery: Tensor, trusted: Tensor) -> Tensor:
+        """(H,) whose trial could pay that `recovery`. Rows that were only observed set no price."""
+        stake = self.setup.thresholds.law_stake * self.funds(trusted)[2].clamp(min=0)
+        return (recovery <= self._most_credit() + stake) | (self.level == 0)
+
+    def _most_credit(self) -> Tensor:
+        """The allowance at the present cost. It grows with the run, as a slow plant needs."""
+        rules = self.setup.thresholds
+        return rules.budget * (self.clock + rules.validated_advance) * self.rate.maximum(self.level)
 
     def set_limits(self, agents: Tensor, judged: Tensor, law: Tensor, trusted: Tensor) -> None:
         """For the `agents`, of whom those `judged` are on trial, for a `law` or for exploration."""

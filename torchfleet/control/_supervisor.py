@@ -318,6 +318,12 @@ class Supervisor(Part):
                 kept = (self.mode == Mode.LEARNED) & ~admitted & account.calm & paying
 
         learned = admitted & self.eligible
+        if account is not None:
+            # Stopped halfway through its first manoeuvre, a law is worse than none.
+            covered = account.covers(self.recovery, self._trusted(account))
+            waits = learned & self.white & ~policy.learned & ~covered
+            self._switch(waits & self.on_trial, Mode.EXPLORING, Reason.OVER_BUDGET, step)
+            learned &= ~waits
         learned |= self.no_backup & (put(nobody, design.ok) if self.advisory else admitted)
         refused = concerned & ~learned & ~kept
         policy.adopt(design, learned[design.agents])
@@ -416,7 +422,8 @@ class Supervisor(Part):
         """End the period of the `agents`. Returns (H,) its cost over the baseline's."""
         payer, exploring = 1 + self.tried_law, self.mode == Mode.EXPLORING
         payer = payer if self.measuring is None else payer * ~self.measuring
-        ratio = account.close(agents, payer, exploring, step)
+        recovery = self.recovery * (account.validated & self.policy.learned)
+        ratio = account.close(agents, payer, exploring, recovery, step)
         predicted = self.guessed.where(self.white & exploring & ~self.stopped, self.predicted)
         # A model takes its law's swings for a disturbance, but only the mean input holds anything.
         rules, dear = self.setup.thresholds, account.level > account.baseline.rate
