@@ -256,6 +256,11 @@ class AdaptiveLQG(Adaptive):
     measured, and Q weighs that. An `x` other than the last `x_next` starts a new episode for its
     agent, as does a masked row.
 
+    With z the window and the input, agent h has the ARX model `x⁺ = x + (W + δₕ) z + e`. The fleet
+    shares W, under a Gaussian prior that fades with the lag. The scales of that prior, of δₕ and of
+    e maximise the marginal likelihood. The law minimises the mean of `xᵀQx + uᵀRu + 3 E‖δW z‖²_P`,
+    for the model's error δW and the cost-to-go P.
+
     Args:
         memory: how many past steps the model sees. None finds the window from the data, and
             revises it as they grow.

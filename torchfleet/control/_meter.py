@@ -46,9 +46,7 @@ class Meter:
     ) -> None:
         self._supervisor, self._account = supervisor, account
         self._law, self._reference = law, reference
-        self._read: tuple[Tensor, Tensor, Tensor] | None = (
-            None  # the last preview, as `_of` read it
-        )
+        self._read: tuple[Tensor, Tensor, Tensor] | None = None  # the last preview, by `_of`
 
     def new_demand(
         self, x: Tensor, preview: Tensor | None, fresh: Tensor | None
