@@ -113,7 +113,7 @@ def sampling() -> str:
     rows = []
     for kind, hertz in product((AdaptiveLQR, AdaptiveLQG), (50, 500)):
         ratios, steps = [], size(12 * hertz, 8)
-        for seed in range(size(3, 1)):
+        for seed in range(100, size(108, 101)):  # lower ones were used in development
             fleet = resampled(fleets.pendulums(size(10, 2), seed, effects=()), 100 / hertz)
             ours = kind(fleet.K0, fleet.Q, fleet.R, seed=seed, solver="doubling")
             ratios.append(paid(fleet, ours, steps, seed) / paid(fleet, fleet.lqg(), steps, seed))
@@ -148,11 +148,13 @@ class Clocked:
 
 @section()
 def background() -> str:
-    fleet, rows = fleets.pendulums(size(25, 2)), []
-    for aside in (False, True):
-        paced = Clocked(AdaptiveLQG(fleet.K0, fleet.Q, fleet.R, background=aside), 0.01)
-        cost = simulate(fleet, paced, size(2000, 12)).cost[:, -1].mean()
-        rows.append([f"`{aside}`", 1e3 * np.sort(paced.seconds)[-10:].mean(), cost])
+    runs: dict[bool, list[list[float]]] = {False: [], True: []}
+    for seed, aside in product(range(size(5, 1)), runs):
+        fleet = fleets.pendulums(size(25, 2), seed)
+        paced = Clocked(AdaptiveLQG(fleet.K0, fleet.Q, fleet.R, seed=seed, background=aside), 0.01)
+        cost = simulate(fleet, paced, size(2000, 12), seed).cost[:, -1].mean()
+        runs[aside].append([1e3 * np.sort(paced.seconds)[-10:].mean(), cost.item()])
+    rows = [[f"`{aside}`", *np.mean(each, 0)] for aside, each in runs.items()]
     return timed(table(["`background`", "The ten slowest steps, ms", "Cost"], rows))
 
 
