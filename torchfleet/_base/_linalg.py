@@ -23,9 +23,9 @@ def diagonal(matrix: Tensor) -> Tensor:
     return matrix.diagonal(0, -2, -1)
 
 
-def apply(matrices: Tensor, vectors: Tensor) -> Tensor:
-    """(H, a) from (H, a, b) and (H, b)."""
-    return matrices.bmm(vectors.unsqueeze(2)).squeeze(2)
+def times(matrix: Tensor, vector: Tensor) -> Tensor:
+    """(H, m), from (H, m, n) and (H, n)."""
+    return matrix.bmm(vector.unsqueeze(2)).squeeze(2)
 
 
 def centred(gram: Tensor, count: Tensor, constant: int) -> tuple[Tensor, Tensor]:

@@ -20,7 +20,7 @@ from .._base._checks import (
     checked,
     name_agents,
 )
-from .._base._linalg import apply
+from .._base._linalg import times
 from .._base._random import TILE_STEPS, NoiseStream
 from ..data._transitions import Transitions
 from ..data._window import Window
@@ -180,7 +180,7 @@ class Controller(Part):
         normals = self._noise.at(self._step).to(x.device)
         error = x if preview is None else x - preview.select(1, 0)
         if self._first_law is None:
-            backup = apply(self.setup.K0, error)
+            backup = times(self.setup.K0, error)
         else:  # at every step, so that it is ready to take over
             try:
                 given = self._first_law(error.to(self._dtype, copy=True))
@@ -231,7 +231,7 @@ class Controller(Part):
             gap, fields = state - aim.state, [aim.state, aim.following, u]
         if self._governor is not None:
             K, bound = self._governor.gain(gap, K, policy.learned)
-        u = u + apply(K, gap)
+        u = u + times(K, gap)
         if not self.law.linear:
             anew = torch.zeros_like(policy.learned) if fresh is None else fresh
             told = state, u, exploration, policy.learned, anew, self._step, preview, course

@@ -16,11 +16,11 @@ from .._base._checks import (
     whole_number,
 )
 from .._base._limits import MAX_DIM, check_agents, check_dims
-from .._base._linalg import diagonal, psd_root
+from .._base._linalg import diagonal, psd_root, times
 from .._base._problem import Limits, cost_matrix, costs, input_bounds, per_agent
 from ._hardware import Hardware, for_each_agent, of_agents
 from ._reference import NO_G
-from ._wiring import System, Wiring, times
+from ._wiring import System, Wiring
 
 
 class Fleet(ABC):

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from .._base._checks import ArrayLike, checked
+from .._base._linalg import times
 from ._fleet import Fleet
 from ._lqg import Optimum
 from ._reference import now
-from ._wiring import times
 
 _STEPS_BETWEEN_DESIGNS = 16  # at least, while a reference moves
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._base._limits import check_numbers
-from .._base._linalg import eye_like
+from .._base._linalg import eye_like, times
 
 
 class System(NamedTuple):
@@ -18,11 +18,6 @@ class System(NamedTuple):
     drift: Tensor
     noise: Tensor  # its covariance
     G: Tensor | None = None
-
-
-def times(matrix: Tensor, vector: Tensor) -> Tensor:
-    """(H, m), from (H, m, n) and (H, n)."""
-    return matrix.bmm(vector.unsqueeze(2)).squeeze(2)
 
 
 class Wiring:
